@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+RUN := outputs/$(shell date +%Y-%m-%d_%H-%M-%S)
+
+.PHONY: install train test lint
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --editable ".[dev]"
+	touch $@
+
+train: install
+	$(BIN)/python train.py output_dir=$(RUN)
+	$(BIN)/python evaluate.py checkpoint=$(RUN)/best.ckpt output_dir=$(RUN)/evaluation
+	@echo "Checkpoints: $(RUN)   Scores and plots: $(RUN)/evaluation"
+	@echo "Training curves: $(BIN)/tensorboard --logdir $(RUN)"
+
+test: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

@@ -1,0 +1,1 @@
+"""Sequence tables and the simulator. Private: import from `dswtorch` itself."""

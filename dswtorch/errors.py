@@ -1,0 +1,9 @@
+"""What dswtorch raises and warns when its input is at fault."""
+
+
+class InputError(ValueError):
+    """A user's mistake. The message names the file or argument, the place and the cause."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used, but probably not as its owner meant."""

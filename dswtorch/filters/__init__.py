@@ -1,0 +1,1 @@
+"""Gaussian steps and the filters built on them. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""The CPU kernel and its generator. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""From recordings to measurements. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""Motion and sensor models. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""Tracking several speakers. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""Structure inference without labels. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""The trained tracker and its checkpoint. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""Objectives and the Lightning loop. Private: import from `dswtorch` itself."""

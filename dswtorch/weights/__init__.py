@@ -1,0 +1,1 @@
+"""Oracles, reliability features and networks. Private: import from `dswtorch` itself."""
