@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that can be used, but probably not as its owner meant."""
+
+
+class DivergenceError(InputError):
+    """A filter's belief overflowed. It is raised in place of a track that holds NaN."""

@@ -1,0 +1,37 @@
+"""Automatic Jacobians of batched functions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def automatic_jacobian(
+    function: Callable[..., Tensor], state: Tensor, *arguments: Tensor | None
+) -> Tensor:
+    """d function / d state as (..., Dy, Dx), for `state` (..., Dx). Differentiable in turn.
+
+    `function(state, *arguments)` must treat leading dimensions as a batch. Every direction is
+    pushed through it in one forward-mode pass.
+    """
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        # Inference mode silently gives zeros, and its tensors cannot leave it uncopied.
+        with torch.inference_mode(False), torch.no_grad():
+            copies = [None if argument is None else argument.clone() for argument in arguments]
+            return automatic_jacobian(function, state.clone(), *copies)
+
+    size, batch = state.shape[-1], state.shape[:-1]
+
+    def once_a_direction(tensor: Tensor) -> Tensor:
+        """(*batch, *rest) as (size · batch, *rest)."""
+        return tensor.expand(size, *tensor.shape).reshape(-1, *tensor.shape[len(batch) :])
+
+    repeated = [None if argument is None else once_a_direction(argument) for argument in arguments]
+    identity = torch.eye(size, dtype=state.dtype, device=state.device)
+    directions = identity[:, None].expand(size, batch.numel(), size).reshape(-1, size)
+    slopes = torch.func.jvp(
+        lambda states: function(states, *repeated),
+        (once_a_direction(state).contiguous(),),
+        (directions.contiguous(),),
+    )[1]
+    return slopes.reshape(size, *batch, slopes.shape[-1]).movedim(0, -1)

@@ -1,0 +1,97 @@
+"""A noise covariance that stays positive while it is learned."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dswtorch.errors import InputError
+
+Values = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
+
+
+def as_constant(value: object, name: str) -> Tensor:
+    """A model's constant as a tensor. Numbers stay float64 and are cast where they are used."""
+    try:
+        tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be numbers, not {value!r}") from error
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} must be finite, not {tensor.tolist()}")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Register `tensor` as it is, so that gradients reach a caller's own tensor or parameter."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """The lower root (..., D, D) of a covariance (..., D, D) that may be only semi-definite."""
+    symmetric = (covariance + covariance.mT) / 2
+    precision = torch.finfo(covariance.dtype)
+    # Relative to each variance, since any fixed amount is too much or nothing at some scale.
+    margin = symmetric.diagonal(dim1=-2, dim2=-1) * (2 * covariance.shape[-1] * precision.eps)
+    return torch.linalg.cholesky_ex(symmetric + (margin + precision.tiny**0.5).diag_embed())[0]
+
+
+def check_covariance(covariance: Tensor, name: str, allow_singular: bool = True) -> None:
+    """Refuse a `covariance` (..., D, D) that is not symmetric and positive."""
+    covariance = covariance.detach()
+    if not covariance.isfinite().all():
+        raise InputError(f"{name} must be finite")
+    scale = covariance.diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None]
+    if ((covariance - covariance.mT).abs().amax(-1) > 1e-3 * scale).any():
+        raise InputError(f"{name} must be symmetric")
+    eigenvalues = torch.linalg.eigvalsh(covariance)
+    slack = 2 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps * scale
+    if (eigenvalues < -slack if allow_singular else eigenvalues <= 0).any():
+        raise InputError(f"{name} must be positive, but has the eigenvalue {eigenvalues.min():g}")
+
+
+class Noise(nn.Module):
+    """A covariance given as one variance, `size` variances or a (size, size) matrix.
+
+    Learning keeps that form. It multiplies the configured root by a triangular factor with a
+    positive diagonal, so the configured value remains known.
+    """
+
+    configured: Tensor
+
+    def __init__(self, value: Values, size: int, learn: bool, allow_singular: bool = False) -> None:
+        super().__init__()
+        configured = as_constant(value, "noise")
+        if configured.shape not in ((), (size,), (size, size)):
+            raise InputError(
+                f"noise must be a variance, {size} variances or a ({size}, {size}) covariance, "
+                f"not shape {tuple(configured.shape)}"
+            )
+        self.size = size
+        self.is_full = configured.ndim == 2
+        matrix = configured if self.is_full else configured.expand(size).diag_embed()
+        check_covariance(matrix, "noise", allow_singular)
+        hold(self, "configured", configured)
+        self.log_factor = nn.Parameter(torch.zeros(configured.shape)) if learn else None
+
+    def compact_root(self) -> Tensor:
+        """Standard deviations (D,), or the lower root (D, D) of a full covariance."""
+        factor = self.log_factor
+        if not self.is_full:
+            root = self.configured.sqrt()
+            return (root if factor is None else root * factor.exp()).expand(self.size)
+        root = cholesky(self.configured)
+        if factor is None:
+            return root
+        return root @ (factor.tril(-1) + factor.diagonal().exp().diag_embed()).to(root)
+
+    def root(self) -> Tensor:
+        """The lower-triangular L (D, D) with covariance L Lᵀ."""
+        return self.compact_root() if self.is_full else self.compact_root().diag_embed()
+
+    def covariance(self) -> Tensor:
+        """The covariance (D, D) in use."""
+        root = self.root()
+        return root @ root.mT
