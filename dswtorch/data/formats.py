@@ -1,0 +1,184 @@
+"""Delimited text, Excel and Parquet files, each read into named columns of unparsed cells."""
+
+import csv
+import datetime
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dswtorch.data import limits
+from dswtorch.data.decoding import check_file, open_text
+from dswtorch.data.headers import column_names, header_score, no_header
+from dswtorch.errors import InputError, InputWarning
+
+Row = tuple[int, list[str]]  # its number, as an editor or a spreadsheet shows it, and its cells
+
+_CELLS_AT_ONCE = 200_000
+_COMMENT = re.compile(r"#(\s|$)")
+
+
+class Sheet(NamedTuple):
+    columns: dict[str, pa.ChunkedArray]
+    rows: np.ndarray  # the number in the file of each row
+    delimiter: str = ""
+
+
+def read_sheet(path: str | Path, key: str) -> Sheet:
+    """Read the table whose header holds the column `key`. The content decides the format."""
+    path = check_file(path)
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or .csv")
+    binary_reader = {b"PAR1": _read_parquet, b"PK\x03\x04": _read_workbook}.get(magic)
+    if binary_reader is None:
+        return _read_delimited(path, key)
+    try:
+        return binary_reader(path, key)
+    except InputError:
+        raise
+    except Exception as error:  # these libraries meet damage with errors of every kind
+        raise InputError(f"{path}: is not a readable Excel or Parquet file ({error})") from error
+
+
+def _read_delimited(path: Path, key: str) -> Sheet:
+    with open_text(path) as file:
+        # Old DOS programs end a file with Ctrl-Z.
+        lines = (line.rstrip("\x1a") for line in file)
+        head = list(itertools.islice(lines, limits.MAX_TITLE_ROWS + 1))
+        start, delimiter = _find_header(path, head, key)
+        rows = _split(path, itertools.chain(head[start:], lines), delimiter, start)
+        return _gather(path, rows)._replace(delimiter=delimiter)
+
+
+def _find_header(path: Path, head: list[str], key: str) -> tuple[int, str]:
+    """The header's index among the first lines, and the delimiter."""
+
+    def score(place: tuple[int, str]) -> int:
+        line = head[place[0]][: csv.field_size_limit()].strip("\n")
+        return header_score(next(csv.reader([line], delimiter=place[1])), key)
+
+    # Any title has spaces in it, so they are the last resort.
+    for delimiters, fewest in ((",;\t|", 2), (" ", 1)):
+        best = max(itertools.product(range(len(head)), delimiters), key=score, default=None)
+        if best and score(best) >= fewest:
+            return best
+    for line in head:
+        limits.check_limit(path, line.count(",") + 1, limits.MAX_COLUMNS, "columns")
+    raise no_header(path, key, next((line.strip() for line in head if line.strip()), ""))
+
+
+def _split(path: Path, lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.strip().removeprefix("# ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = skipped + 1
+    try:
+        for cells in reader:
+            yield number, cells
+            number = skipped + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {number}: a stray quote or a huge cell ({error})") from None
+
+
+def _read_workbook(path: Path, key: str) -> Sheet:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    limits.check_limit(path, unpacked, limits.MAX_BYTES, "bytes when unpacked")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
+        found = {}
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # some writers state a wrong size
+            rows = enumerate(([*map(_cell_text, row)] for row in sheet.values), start=1)
+            head = list(itertools.islice(rows, limits.MAX_TITLE_ROWS + 1))
+            scores = [header_score(cells, key) for _, cells in head]
+            if any(scores):
+                found[sheet.title] = itertools.chain(head[scores.index(max(scores)) :], rows)
+        if not found:
+            raise InputError(f"{path}: no sheet has a header row with a column '{key}'")
+        if len(found) > 1:
+            raise InputError(f"{path}: the sheets {list(found)} each hold a table; keep one a file")
+        return _gather(path, *found.values(), ragged=True)
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    return "" if value is None else str(value)
+
+
+def _read_parquet(path: Path, key: str) -> Sheet:
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path) as file:
+        limits.check_shape(path, file.metadata.num_rows, file.metadata.num_columns)
+        table = file.read()
+    table.validate(full=True)
+    names = column_names(path, 0, table.column_names)
+    if key not in names:
+        raise no_header(path, key, ",".join(names))
+    columns = {
+        name: _plain(cells)
+        for name, cells in zip(names, table.columns, strict=True)
+        if name and not name.startswith("__index_level") and not pa.types.is_nested(cells.type)
+    }
+    return Sheet(columns, np.arange(1, len(table) + 1))
+
+
+def _plain(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A typed column as float64 or as text."""
+    if pa.types.is_duration(cells.type):
+        return pa.chunked_array([cells.to_numpy() / np.timedelta64(1, "s")])
+    is_number = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
+    return cells.cast(pa.float64(), safe=False) if is_number else cells.cast(pa.string())
+
+
+def _gather(path: Path, rows: Iterator[Row], ragged: bool = False) -> Sheet:
+    """Turn a header and the rows under it into columns, holding few Python strings at a time."""
+    number, header = next(rows)
+    limits.check_shape(path, 0, len(header))
+    names = column_names(path, number, header)
+    width = len(names)
+    body = _full_rows(path, rows, names, ragged)
+    chunks: dict[int, list[pa.Array]] = {i: [] for i, name in enumerate(names) if name}
+    numbers, count = [np.empty(0, dtype=int)], 0
+    while block := list(itertools.islice(body, _CELLS_AT_ONCE // width)):
+        count += len(block)
+        limits.check_shape(path, count, width)
+        numbers.append(np.array([number for number, _ in block]))
+        flat = pa.array([cell for _, cells in block for cell in cells], pa.string())
+        for i, column in chunks.items():
+            column.append(flat.take(np.arange(i, len(flat), width)))
+    columns = {names[i]: pa.chunked_array(column, pa.string()) for i, column in chunks.items()}
+    return Sheet(columns, np.concatenate(numbers))
+
+
+def _full_rows(path: Path, rows: Iterator[Row], names: list[str], ragged: bool) -> Iterator[Row]:
+    """The rows that hold data, each as wide as the header. Only `ragged` rows may end early."""
+    width = len(names)
+    named = max(i for i, name in enumerate(names, start=1) if name)
+    for number, cells in rows:
+        if not any(cells) or _COMMENT.match(cells[0]):
+            continue
+        if len(cells) != width:
+            if not "".join(cells).strip() or (len(cells) == 1 and cells[0].startswith("#")):
+                continue
+            counts = f"{path}, row {number}: {len(cells)} cells under a header of {width}"
+            if "".join(cells[width:]).strip():
+                raise InputError(f"{counts}; look for an unnamed column or a stray delimiter")
+            if len(cells) < named and not ragged:
+                ragged = True  # one warning a file
+                message = f"{counts}; the last cells of such rows count as missing"
+                warnings.warn(message, InputWarning, stacklevel=2)
+            cells = (cells + [""] * width)[:width]
+        yield number, cells
