@@ -1,0 +1,39 @@
+"""The `dswtorch` program: each `conf/<name>.yaml` is a command, run by `cli/<name>.py`."""
+
+import argparse
+import ast
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import dswtorch
+
+_PACKAGE = Path(dswtorch.__file__).parent
+# A wheel carries the configs inside the package; a checkout keeps them at its root.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def describe(name: str) -> str:
+    """A command's docstring, read without the slow import of all that it uses."""
+    source = (_PACKAGE / "cli" / f"{name}.py").read_text(encoding="utf-8")
+    return ast.get_docstring(ast.parse(source)) or ""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(
+        prog="dswtorch",
+        description=dswtorch.__doc__.partition("\n")[0],
+        epilog="Commands take key=value settings: see dswtorch COMMAND --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"dswtorch {dswtorch.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name in sorted(file.stem for file in CONFIG_DIR.glob("*.yaml")):
+        if (_PACKAGE / "cli" / f"{name}.py").is_file():
+            commands.add_parser(name, help=describe(name).partition("\n")[0].replace("%", "%%"))
+    chosen = parser.parse_args(arguments[:1]).command
+    if chosen is None:
+        parser.print_help()
+        raise SystemExit(2)
+    importlib.import_module(f"dswtorch.cli.{chosen}").main(arguments[1:])
