@@ -1,0 +1,171 @@
+"""YAML and JSON as people save them, with a line number on every value."""
+
+import difflib
+import math
+import re
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from dswtorch.data.decoding import read_text
+from dswtorch.errors import InputError, InputWarning
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 16
+MAX_VALUES = 100_000  # counted with aliases expanded
+
+_TYPOGRAPHY = str.maketrans("−–\u00a0“”‘’", "-- \"\"''")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One value of a document, which knows where it stands so that messages can say so."""
+
+    node: yaml.Node
+    path: Path
+    name: str = ""
+
+    @property
+    def place(self) -> str:
+        line = f"{self.path}, line {self.node.start_mark.line + 1}"
+        return f"{line}, {self.name}" if self.name else line
+
+    @property
+    def text(self) -> str | None:
+        """The value if it is a single one, not a list or a mapping."""
+        return self.node.value.strip() if isinstance(self.node, yaml.ScalarNode) else None
+
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.node, yaml.MappingNode)
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {cause}")
+
+    def mapping(self) -> dict[str, "Entry"]:
+        """The entries by their keys as written. Keys with an empty value are left out."""
+        if not self.is_mapping:
+            raise self.error("expected `key: value` entries (mind the space after the colon)")
+        own: dict[str, Entry] = {}
+        merged: dict[str, Entry] = {}
+        for key_node, node in self.node.value:
+            key = Entry(key_node, self.path, self.name)
+            if key.text is None:
+                raise key.error("a key must be a plain name")
+            entry = Entry(node, self.path, f"{self.name}.{key.text}".lstrip("."))
+            if key.text == "<<":
+                merged |= entry.mapping()
+            elif key.text in own:
+                raise key.error(f"`{key.text}` is given twice")
+            else:
+                own[key.text] = entry
+        empty = ("", "~", "null", "Null", "NULL", "None")
+        return {key: entry for key, entry in (merged | own).items() if entry.text not in empty}
+
+    def fields(
+        self, known: Collection[str], synonyms: Mapping[str, str] | None = None
+    ) -> dict[str, "Entry"]:
+        """The `known` entries, in any letter case. A misspelt key stops; a foreign one warns."""
+        found: dict[str, Entry] = {}
+        for written, entry in self.mapping().items():
+            key = re.sub(r"[\s-]+", "_", written.lower())
+            key = (synonyms or {}).get(key, key)
+            if key in found:
+                raise entry.error(f"`{key}` is given twice")
+            if key in known:
+                found[key] = entry
+            elif close := difflib.get_close_matches(key, list(known), n=1, cutoff=0.7):
+                raise entry.error(f"unknown key; did you mean `{close[0]}`?")
+            elif key not in ("name", "description", "comment", "notes"):
+                message = f"{entry.place}: ignored; the keys here are {', '.join(known)}"
+                warnings.warn(message, InputWarning, stacklevel=2)
+        return found
+
+    def items(self) -> list["Entry"]:
+        """The members of a list, or the values of a mapping, in the file's order."""
+        if self.text is not None:
+            raise self.error(f"expected a list, not `{self.text[:40]}`")
+        if self.is_mapping:
+            return list(self.mapping().values())
+        return [Entry(node, self.path, self.name) for node in self.node.value]
+
+    def number(self, low: float = -1e9, high: float = 1e9) -> float:
+        if self.text is None or not _NUMBER.fullmatch(self.text):
+            found = "a list or mapping" if self.text is None else f"`{self.text[:40]}`"
+            raise self.error(f"expected a number with a decimal point and no unit, not {found}")
+        value = float(self.text)
+        if not low <= value <= high:
+            raise self.error(f"{self.text} is outside {low:g} to {high:g}")
+        return value
+
+    def numbers(self) -> np.ndarray:
+        """Every number of a nested list, or of a matrix as OpenCV and ROS write it, flat."""
+        if self.is_mapping:
+            if "data" not in self.mapping():
+                raise self.error("expected a list of numbers")
+            return self.mapping()["data"].numbers()
+        rows = [
+            [item.number()] if item.text is not None else item.numbers() for item in self.items()
+        ]
+        return np.concatenate(rows) if rows else np.empty(0)
+
+    def array(self, *shape: int) -> np.ndarray:
+        values = self.numbers()
+        if len(values) != math.prod(shape):
+            wanted = " x ".join(map(str, shape))
+            raise self.error(f"expected {wanted} numbers, found {len(values)}")
+        return values.reshape(shape)
+
+
+def read_document(path: str | Path) -> Entry:
+    """The top entry of a YAML or JSON file. No tag in the file is acted on."""
+    path = Path(path)
+    text = read_text(path, MAX_BYTES).translate(_TYPOGRAPHY).expandtabs(4)
+    text = re.sub(r"\A%YAML:.*", "", text)  # OpenCV's own first line is not YAML
+    try:
+        _check_limits(yaml.parse(text, yaml.BaseLoader), path)
+        node = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: not valid YAML or JSON: {error.problem}") from None
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: not a YAML or JSON text file") from None
+    if node is None:
+        raise InputError(f"{path}: is empty")
+    return Entry(node, path)
+
+
+def _check_limits(events: Iterator[yaml.Event], path: Path) -> None:
+    """Refuse deep or self-multiplying documents before anything recurses into them."""
+    values = 0
+    anchors: dict[str | None, tuple[int, int]] = {}  # the values under each, and its height
+    open_: list[tuple[str | None, int]] = []  # anchor, and the count of values when it opened
+    heights = [0]
+    for event in events:
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_.append((event.anchor, values))
+            heights.append(0)
+            values += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            (anchor, before), height = open_.pop(), heights.pop() + 1
+            anchors[anchor] = (values - before, height)
+            heights[-1] = max(heights[-1], height)
+        elif isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in open_):
+                raise InputError(f"{path}: `{event.anchor}` contains itself")
+            count, height = anchors.get(event.anchor, (1, 0))
+            values += count
+            heights[-1] = max(heights[-1], height)
+        else:
+            values += 1
+        if len(open_) + heights[-1] > MAX_DEPTH:
+            raise InputError(f"{path}: is nested more than {MAX_DEPTH} levels deep, the limit")
+        if values > MAX_VALUES:
+            raise InputError(f"{path}: holds more than {MAX_VALUES:,} values, the limit")
