@@ -1,5 +1,6 @@
 """Delimited text, Excel and Parquet files, each read into named columns of unparsed cells."""
 
+import array
 import csv
 import datetime
 import itertools
@@ -97,9 +98,11 @@ def _read_workbook(path: Path, key: str) -> Sheet:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it cannot keep
         found = {}
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # some writers state a wrong size
-            rows = enumerate(([*map(_cell_text, row)] for row in sheet.values), start=1)
+        results, formulas = (
+            openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)
+        )
+        for sheet in results.worksheets:
+            rows = _sheet_rows(sheet, formulas[sheet.title])
             head = list(itertools.islice(rows, limits.MAX_TITLE_ROWS + 1))
             scores = [header_score(cells, key) for _, cells in head]
             if any(scores):
@@ -108,10 +111,19 @@ def _read_workbook(path: Path, key: str) -> Sheet:
             raise InputError(f"{path}: no sheet has a header row with a column '{key}'")
         if len(found) > 1:
             raise InputError(f"{path}: the sheets {list(found)} each hold a table; keep one a file")
-        return _gather(path, *found.values(), ragged=True)
+        return _gather(path, found.popitem()[1], ragged=True)
 
 
-def _cell_text(value: Any) -> str:
+def _sheet_rows(results: Any, formulas: Any) -> Iterator[Row]:
+    for sheet in (results, formulas):
+        sheet.reset_dimensions()  # some writers state a wrong size
+    for number, pair in enumerate(zip(results.rows, formulas.values, strict=True), start=1):
+        yield number, list(map(_cell_text, *pair))
+
+
+def _cell_text(cell: Any, formula: Any) -> str:
+    # A formula that no spreadsheet has yet calculated must not pass for an empty cell.
+    value = formula if cell.value is None and cell.data_type == "n" else cell.value
     if isinstance(value, datetime.timedelta):
         return str(value.total_seconds())
     return "" if value is None else str(value)
@@ -151,16 +163,21 @@ def _gather(path: Path, rows: Iterator[Row], ragged: bool = False) -> Sheet:
     width = len(names)
     body = _full_rows(path, rows, names, ragged)
     chunks: dict[int, list[pa.Array]] = {i: [] for i, name in enumerate(names) if name}
-    numbers, count = [np.empty(0, dtype=int)], 0
-    while block := list(itertools.islice(body, _CELLS_AT_ONCE // width)):
-        count += len(block)
-        limits.check_shape(path, count, width)
-        numbers.append(np.array([number for number, _ in block]))
-        flat = pa.array([cell for _, cells in block for cell in cells], pa.string())
+    numbers = array.array("q")
+    while True:
+        # No row outlives its turn: thousands of live lists would keep the garbage collector busy.
+        block: list[str] = []
+        for number, cells in itertools.islice(body, _CELLS_AT_ONCE // width):
+            numbers.append(number)
+            block += cells
+        if not block:
+            break
+        limits.check_shape(path, len(numbers), width)
+        flat = pa.array(block, pa.string())
         for i, column in chunks.items():
             column.append(flat.take(np.arange(i, len(flat), width)))
     columns = {names[i]: pa.chunked_array(column, pa.string()) for i, column in chunks.items()}
-    return Sheet(columns, np.concatenate(numbers))
+    return Sheet(columns, np.array(numbers))
 
 
 def _full_rows(path: Path, rows: Iterator[Row], names: list[str], ragged: bool) -> Iterator[Row]:
