@@ -1,6 +1,7 @@
 """What makes a function a command: its config, its help and its manners."""
 
 import functools
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any, Protocol, cast
 
 import hydra
 import yaml
+from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
 from dswtorch import __version__
@@ -39,6 +41,8 @@ def command(name: str) -> Callable[[Callable[[DictConfig], None]], Command]:
         @functools.wraps(task)
         def run(arguments: Sequence[str] | None = None) -> None:
             arguments = sys.argv[1:] if arguments is None else arguments
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(errors="replace")  # a job's log may be ASCII; names are not
             if {"--help", "-h"} & set(arguments):
                 print(_help(name))
             elif "--version" in arguments:
@@ -55,7 +59,7 @@ def command(name: str) -> Callable[[Callable[[DictConfig], None]], Command]:
 def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config that `dswtorch <name> <overrides>` would get, also from inside a command."""
     with ExitStack() as stack:
-        if not hydra.core.global_hydra.GlobalHydra.instance().is_initialized():
+        if not GlobalHydra.instance().is_initialized():
             stack.enter_context(hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"))
         return hydra.compose(name, list(overrides))
 
@@ -106,7 +110,16 @@ def _check_overrides(name: str, overrides: list[str]) -> None:
     defaults = cast(dict[str, Any], OmegaConf.to_container(compose(name, groups)))
     for item in overrides:
         if item not in groups:
-            check_override(item, defaults)
+            check_override(item, defaults, _choice_with(item.partition("=")[0]))
+
+
+def _choice_with(key: str) -> str | None:
+    """A choice such as `data=tables` that would bring the setting `key`, such as `data.path`."""
+    group, _, setting = key.partition(".")
+    for file in sorted(_group_folder(group).glob("*.yaml")):
+        if setting in (yaml.safe_load(file.read_text(encoding="utf-8")) or {}):
+            return f"{group}={file.stem}"
+    return None
 
 
 def _group_folder(key: str) -> Path:

@@ -33,6 +33,8 @@ def literal(argument: str, multirun: bool) -> str:
     is_path = _PATH_KEY.fullmatch(key.lstrip("+"))
     if parsed and not is_path:
         return argument
+    if not value:  # as an unset shell variable leaves it
+        raise InputError(f"{key}: expected a path after '='")
     if os.path.lexists(value):
         return f"{key}={quote(value)}"
     if parsed and value.startswith(("'", '"')):
@@ -49,8 +51,11 @@ def _quote_path(path: str) -> str:
     return quote(os.path.expanduser(path))  # noqa: PTH111
 
 
-def check_override(argument: str, defaults: dict[str, Any]) -> None:
-    """Refuse an unknown key, or a value that is not of the same type as the key's default."""
+def check_override(argument: str, defaults: dict[str, Any], remedy: str | None) -> None:
+    """Refuse an unknown key, or a value that is not of the same type as the key's default.
+
+    `remedy` is the choice of a group that would make an unknown key known.
+    """
     override = _parse(argument)
     if override is None:
         raise InputError(f"cannot read the argument {argument!r}; write key=value")
@@ -61,6 +66,8 @@ def check_override(argument: str, defaults: dict[str, Any]) -> None:
     if key not in settings:
         if any(key.startswith(f"{name}.") and settings[name] is list for name in settings):
             return
+        if remedy:
+            raise InputError(f"there is no setting '{key}' unless you choose {remedy}")
         close = difflib.get_close_matches(key, settings, n=1)
         hint = f"did you mean '{close[0]}'?" if close else "--help lists them"
         raise InputError(f"there is no setting '{key}'; {hint}")
