@@ -26,6 +26,7 @@ def read_frame(
     required: Sequence[str] = ("time",),
     text: Collection[str] = (),
     wanted: Callable[[str], bool] = lambda name: True,
+    allow_empty: bool = False,
 ) -> pd.DataFrame:
     """Read a table as people save it, or raise an `InputError` with the file, row and column.
 
@@ -33,6 +34,7 @@ def read_frame(
         required: Columns that must exist. The header is the row that holds the first of them.
         text: Columns of labels, kept as text even where they look like numbers.
         wanted: Tells which further columns to read.
+        allow_empty: Accept a header with no rows under it.
 
     Returns:
         Columns with lower-case names: float64 with NaN for missing, or text if they hold no
@@ -47,7 +49,7 @@ def read_frame(
     ignored = [name for name in cells if name not in required and not wanted(name)]
     cells = {name: tidy(cells.pop(name)) for name in list(cells) if name not in ignored}
     filled = np.any([column.is_valid().to_numpy() for column in cells.values()], axis=0)
-    if not filled.any():
+    if not filled.any() and not allow_empty:
         raise InputError(f"{source}: has a header but no rows")
     if not filled.all():
         cells, rows = {name: column.filter(filled) for name, column in cells.items()}, rows[filled]

@@ -293,3 +293,8 @@ def test_real_tables_agree_with_pandas(shared_data):
     for path in (shared_data / "kavloc/kavloc.csv", shared_data / "uwb/nlos_b4.csv"):
         frame = pd.DataFrame(read_table(path).columns)
         pd.testing.assert_frame_equal(frame, pd.read_csv(path))
+
+
+def test_header_alone_can_be_an_empty_frame(tmp_path):
+    frame = read_frame(save(tmp_path, "time,track,azimuth_deg\n"), text=["track"], allow_empty=True)
+    assert (list(frame), len(frame)) == (["time", "track", "azimuth_deg"], 0)
