@@ -15,7 +15,7 @@ from scipy.signal import fftconvolve, lfilter, oaconvolve
 from dswtorch.errors import InputError
 from dswtorch.frontend.audio.sound import RATE
 from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.scene import Room, Scene
+from dswtorch.frontend.scenes.scene import Room, Scene, within
 
 _ORDER = 3  # of the image sources
 _STEP = RATE // 12  # samples between the places at which a moving talker's echoes are computed
@@ -34,6 +34,7 @@ def render_sound(scene: Scene) -> np.ndarray:
     speech_level = np.sqrt(power[power >= 0.01 * power.mean()].mean()) or 1.0
     for noise in scene.noises:
         hiss = lfilter([0.6], [1, -0.8], rng.normal(size=length)) * 10 ** (noise.level_db / 20)
+        hiss *= within(np.arange(length) / RATE, noise.sounds)
         sound += _propagate(hiss, np.tile(noise.position, (len(knots), 1)), scene, rng)
     sound += rng.normal(size=sound.shape) * speech_level * 10 ** (-scene.snr_db / 20)
     return (sound * _PEAK / max(np.abs(sound).max(), 1e-9)).astype(np.float32)

@@ -49,7 +49,7 @@ def synthetic_actor(seed: int, voice: np.ndarray | None = None, turning: float =
 def filmed_actor(path: str | Path, seed: int = 0) -> Actor:
     """The head and the voice from a clip of one person talking to the camera, on a drawn body."""
     video, pieces = Video(path), (block[0] for block in Sound(path).blocks())
-    duration = min(video.count / video.fps, _LONGEST_CLIP)
+    duration = min(video.duration, _LONGEST_CLIP)
     voice = torch.cat(list(itertools.islice(pieces, 6)))[: int(duration * RATE)].double().numpy()
     if not voice.any():
         raise InputError(f"{path}: the clip is silent")

@@ -66,10 +66,11 @@ class Talker:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A steady hiss from one place, such as a fan."""
+    """A hiss from one place: steady like a fan, or in short spans like knocks and steps."""
 
     position: tuple[float, float, float]
     level_db: float = -15.0  # beside a talker at 0
+    sounds: Spans = ALWAYS
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,8 @@ class Video:
             self.fps = float(stream.guessed_rate or stream.average_rate or 25)  # nominal
             if container.format.name in ("h264", "hevc"):
                 raise InputError(f"{path}: is a bare stream with no time stamps; put it in an MP4")
-            self.count = len(packet_spans(container, stream, self.path))
+            spans = packet_spans(container, stream, self.path)
+        self.count, self.duration = len(spans), max(end for _, end in spans)
         first = next(self.frames(), None)
         if first is None:
             raise InputError(f"{path}: is truncated or damaged: no frame can be decoded")

@@ -1,0 +1,16 @@
+# Either one recording ...
+audio: null       # a multichannel file, or a file for each microphone: [a.wav,b.wav] or "mic*.wav"
+video: null
+truth: null       # a table with time, and azimuth_deg or x and y
+output: null      # the sequence table to write
+# ... or a folder of them.
+input: null       # each folder in it holds sound, a video, and perhaps rig.yaml and truth.csv
+output_dir: null  # gets a table for each, named after its folder
+
+rig: null         # with input, the rig of the folders that have none of their own
+person: null      # whose truth to take; null is the first in the file
+face_file: null   # a YuNet ONNX model; null is Viola-Jones
+snr_db: null      # add white noise at this signal-to-noise ratio
+turn_deg: 0.0     # turn the picture counter-clockwise
+seed: 0           # of the noise
+overwrite: false
