@@ -28,10 +28,10 @@ def measure_audio(
     srp = SrpPhat(rig, FREQUENCIES[SPEECH_BAND])
     rows = np.full((len(times), len(_COLUMNS)), np.nan)
     centres = (times * rate - FFT_SIZE / 2) / HOP
-    frames = _enhanced_frames(blocks, srp.pairs)
-    for steps, (cross, levels) in _window_means(frames, centres, WINDOW * RATE / HOP):
+    frames = enhanced_frames(blocks, srp.pairs)
+    for steps, (cross, levels) in window_means(frames, centres, WINDOW * RATE / HOP):
         weight, speech, noise, log_ratio = levels.unbind(-1)
-        peak = srp.peak(srp(torch.view_as_complex(cross)) / weight.clamp_min(1e-12)[:, None])
+        peak = srp.peak(srp(torch.view_as_complex(cross)) / weight.clamp_min(1e-20)[:, None])
         voiced = (log_ratio > VOICE_THRESHOLD) & (peak.height > 0)
         azimuth = peak.azimuth.rad2deg().masked_fill(~voiced, torch.nan)
         snr_db = 10 * (speech / noise).log1p() / np.log(10)
@@ -39,21 +39,30 @@ def measure_audio(
     return {f"audio.{name}": column for name, column in zip(_COLUMNS, rows.T, strict=True)}
 
 
-def _enhanced_frames(blocks: Iterable[Tensor], pairs: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each frame, weighted cross spectra (T, P, F, 2) and four levels (T, 4)."""
-    analyse = SpeechAnalyser()
+def enhanced_frames(
+    blocks: Iterable[Tensor], pairs: Tensor, band: Tensor = SPEECH_BAND
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each frame, the weighted cross spectra (T, P, F, 2) in `band`, and four means (T, 4).
+
+    These are of the weights, the speech's power, the noise's power and the log-likelihood ratio.
+    """
+    analyse, last = SpeechAnalyser(), None
     for frames in spectra(blocks):
-        frames = frames[..., SPEECH_BAND]
+        frames = frames[..., band]
         power = frames.real.square() + frames.imag.square()
         speech = analyse(power)
+        # A bin that has just grown louder holds direct sound, whose echoes are yet to come.
+        level = power.mean(dim=1, keepdim=True)
+        before = torch.cat([level[:1] if last is None else last, level[:-1]])
+        onset, last = (1 - 2 * before / level.clamp_min(1e-12)).clamp_min(0.03), level[-1:]
         # The phase transform would undo a Wiener filter, so its gain weights the bins afterwards.
-        weight = speech.gain.mean(dim=1, keepdim=True).square()
+        weight = (onset * speech.gain.mean(dim=1, keepdim=True)).square()
         cross = torch.view_as_real(phat_cross_spectra(frames, pairs)) * weight[..., None]
         levels = (weight, power * speech.gain.square(), speech.noise, speech.log_ratio)
-        yield cross, torch.stack([level.mean(dim=(1, 2)) for level in levels], dim=-1)
+        yield cross, torch.stack([part.mean(dim=(1, 2)) for part in levels], dim=-1)
 
 
-def _window_means(
+def window_means(
     blocks: Iterable[tuple[Tensor, ...]], centres: np.ndarray, width: float
 ) -> Iterator[tuple[np.ndarray, list[Tensor]]]:
     """Means over `width` frames about each of the sorted `centres`, as the frames come in.
