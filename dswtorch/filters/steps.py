@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import cholesky
@@ -92,8 +93,13 @@ def predict(
 ) -> Belief:
     """x⁻ = f(x), P⁻ = F P Fᵀ + process_scale · Q, with `dt` (...), `control` (..., Du)."""
     dt = dt.expand(belief.mean.shape[:-1])
-    spread = predicted_spread(belief, motion, dt, control, process_scale)
-    return Belief(motion(belief.mean, dt, control), triangularize(spread))
+    mean = motion(belief.mean, dt, control)
+    if mean.shape != belief.mean.shape:
+        raise InputError(
+            f"{type(motion).__name__}.forward must keep the state's shape "
+            f"{tuple(belief.mean.shape)}, but gave {tuple(mean.shape)}"
+        )
+    return Belief(mean, triangularize(predicted_spread(belief, motion, dt, control, process_scale)))
 
 
 def innovate(

@@ -65,7 +65,13 @@ class Sensor(nn.Module):
             geometry = state.new_zeros(0) if self.geometry is None else self.geometry.flatten()
         batch = torch.broadcast_shapes(state.shape[:-1], geometry.shape[:-1])
         state, geometry = state.expand(*batch, -1), geometry.to(state).expand(*batch, -1)
-        return self._calibrate(self(state, geometry), self.jacobian(state, geometry))
+        value = self(state, geometry)
+        if value.shape != (*batch, self.size):
+            raise InputError(
+                f"{type(self).__name__}.forward must give {self.size} numbers a state, but gave "
+                f"shape {tuple(value.shape)} for states of shape {tuple(state.shape)}"
+            )
+        return self._calibrate(value, self.jacobian(state, geometry))
 
     def _calibrate(self, value: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         if self.log_scale is not None:

@@ -1,0 +1,42 @@
+"""Runs a kernel on every block of lanes, across numba's threads."""
+
+import threading
+from typing import Any
+
+import numba
+import torch
+from llvmlite import ir
+from numba.extending import intrinsic
+
+_one_caller = threading.Lock()  # numba's fallback thread pool aborts on a second one
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, table: Any, block: Any) -> Any:
+    def emit(context: Any, code: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+        kernel = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
+        code.call(code.inttoptr(arguments[0], kernel.as_pointer()), arguments[1:])
+
+    return numba.void(numba.int64, numba.int64, numba.int64), emit
+
+
+def _each_block(address: int, table: int, blocks: int) -> None:
+    for block in numba.prange(blocks):
+        _call(address, table, block)
+
+
+try:
+    _each_block = numba.njit(parallel=True, nogil=True, cache=True)(_each_block)
+except RuntimeError:  # a read-only install and home: there is nowhere to keep the cache
+    _each_block = numba.njit(parallel=True, nogil=True)(_each_block)
+
+
+def run_blocks(address: int, table: int, blocks: int) -> None:
+    """Call the kernel at `address` for each block, on as many threads as torch uses."""
+    threads = torch.get_num_threads()
+    with _one_caller:
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        _each_block(address, table, blocks)
+    # Starting numba's pool resets the OpenMP thread count, which torch shares.
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)

@@ -1,0 +1,231 @@
+"""Checks a call's arguments and brings them into the one form that every back end takes."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch.utils import _pytree as pytree
+
+from dswtorch.errors import InputError
+from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, WeightRule
+from dswtorch.models.noise import check_covariance
+from dswtorch.models.sensors import Sensor
+
+
+class Inputs(NamedTuple):
+    """A filter's per-step inputs. Each tensor is (B | 1, T | 1, ...), in the filter's dtype."""
+
+    observations: tuple[Tensor, ...]
+    geometry: tuple[Tensor, ...]
+    dt: Tensor
+    weights: WeightRule
+    control: Tensor | None
+    process_scale: Tensor | None
+    features: Tensor | None
+
+    def between(self, start: int, stop: int) -> "Inputs":
+        """The steps from `start` up to `stop`."""
+        return pytree.tree_map_only(
+            Tensor, lambda tensor: tensor if tensor.shape[1] == 1 else tensor[:, start:stop], self
+        )
+
+    def blanked(self, valid: Tensor) -> "Inputs":
+        """With nothing observed and next to no time passing where `valid` (B, T) is false."""
+        harmless = pytree.tree_map_only(
+            Tensor, lambda tensor: tensor if tensor.shape[1] == 1 else fill_padding(tensor, valid, 1), self
+        )
+        observations = tuple(fill_padding(observed, valid, torch.nan) for observed in self.observations)
+        return harmless._replace(observations=observations, dt=fill_padding(self.dt, valid, 1e-6))
+
+
+def fill_padding(tensor: Tensor, valid: Tensor, value: float) -> Tensor:
+    """`tensor` (B | 1, T | 1, ...) as (B, T, ...), with `value` where `valid` (B, T) is false."""
+    return tensor.where(valid.view(*valid.shape, *[1] * (tensor.ndim - 2)), value)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for the stand-ins that tracing and shape inference pass."""
+    return not (isinstance(tensor, FakeTensor) or tensor.is_meta or torch.compiler.is_compiling())
+
+
+class Shaper:
+    """Takes batch size, length, dtype and device from the observations and holds the rest to them.
+
+    Shapes must be exact. Broadcasting would misread an argument whenever B, T and D coincide.
+    """
+
+    def __init__(self, sensors: Mapping[str, Sensor], like: Tensor, dtype: torch.dtype) -> None:
+        self.sensors = sensors
+        self.size = (like.shape[0], like.shape[1])
+        self.device = like.device
+        self.dtype = dtype
+
+    @classmethod
+    def of(cls, sensors: Mapping[str, Sensor], observations: Mapping[str, Tensor]) -> "Shaper":
+        _check_names(observations, sensors, "observations")
+        if not observations:
+            raise InputError(f"observations holds none of the streams {list(sensors)}")
+        for name, observed in observations.items():
+            if not isinstance(observed, Tensor) or observed.ndim != 3 or 0 in observed.shape:
+                raise InputError(
+                    f"observations[{name!r}] must be a tensor of shape (B, T, "
+                    f"{sensors[name].size}), none of them 0, not {_describe(observed)}"
+                )
+        first = next(iter(observations.values()))
+        # Half precision, as autocast produces, is too coarse for a covariance.
+        wide = any(observed.dtype == torch.float64 for observed in observations.values())
+        return cls(sensors, first, torch.float64 if wide else torch.float32)
+
+    def _cast(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, self.dtype)
+
+    def per_step(self, value: Any, name: str, *tail: int | None) -> Tensor:
+        """`value` (B, T, *tail), where None in `tail` is any size."""
+        shape = (*self.size, *tail)
+        if (
+            not isinstance(value, Tensor)
+            or value.ndim != len(shape)
+            or any(want not in (None, got) for want, got in zip(shape, value.shape, strict=True))
+        ):
+            sizes = ", ".join("any" if size is None else str(size) for size in shape)
+            letters = "(B, T, D)" if tail else "(B, T)"
+            raise InputError(f"{name} must have shape {letters} = ({sizes}), not {_describe(value)}")
+        return self._cast(value)
+
+    def number_or_per_step(self, value: Any, name: str, *tail: int) -> Tensor:
+        """As `per_step`, or one number for all steps."""
+        if isinstance(value, Real):
+            return torch.full((1, 1, *tail), float(value), dtype=self.dtype, device=self.device)
+        if isinstance(value, Tensor) and value.ndim == 0:
+            return self._cast(value).expand(1, 1, *tail)
+        return self.per_step(value, name, *tail)
+
+    def observations(self, given: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+        """In the order of the sensors. A stream that is not given is missing throughout."""
+        return tuple(
+            self.per_step(given[name], f"observations[{name!r}]", sensor.size)
+            if name in given
+            else self.number_or_per_step(torch.nan, name, sensor.size)
+            for name, sensor in self.sensors.items()
+        )
+
+    def geometry(self, given: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+        """Each sensor's geometry: row by row where given, otherwise its own."""
+        _check_names(given, self.sensors, "geometry")
+        shaped = []
+        for name, sensor in self.sensors.items():
+            if name in given:
+                geometry = self.per_step(given[name], f"geometry[{name!r}]", None)
+            elif sensor.geometry is None:
+                geometry = torch.empty(1, 1, 0, dtype=self.dtype, device=self.device)
+            else:
+                geometry = self._cast(sensor.geometry).reshape(1, 1, -1)
+            sizes = sensor.geometry_sizes
+            if sizes is not None and geometry.shape[-1] not in sizes:
+                raise InputError(
+                    f"stream {name!r}: a {type(sensor).__name__} needs a geometry of "
+                    f"{' or '.join(map(str, sizes))} numbers, and has {geometry.shape[-1]}"
+                )
+            shaped.append(geometry)
+        return tuple(shaped)
+
+    def weights(self, given: WeightRule | None) -> WeightRule:
+        """None means 1 for every stream."""
+        streams = len(self.sensors)
+        if given is None:
+            return self.number_or_per_step(1.0, "weights", streams)
+        if isinstance(given, GateWeights):
+            return GateWeights(self.number_or_per_step(given.thresholds, "thresholds", streams))
+        if isinstance(given, SoftmaxWeights):
+            slopes = given.slopes
+            return given._replace(
+                logits=self.per_step(given.logits, "logits", streams),
+                slopes=None if slopes is None else self.per_step(slopes, "slopes", streams),
+            )
+        return self.per_step(given, "weights", streams)
+
+    def prior(self, given: Gaussian, size: int) -> Gaussian:
+        """One belief for all sequences or one each, as (B | 1, Dx) and (B | 1, Dx, Dx)."""
+        if not isinstance(given, Gaussian):
+            raise InputError(f"prior must be a Gaussian, not {_describe(given)}")
+        parts = []
+        for name, part, tail in zip(given._fields, given, [(size,), (size, size)], strict=True):
+            shapes = (tail, (self.size[0], *tail), (1, *tail))
+            if not isinstance(part, Tensor) or part.shape not in shapes:
+                raise InputError(
+                    f"prior.{name} must have shape {shapes[0]} or {shapes[1]}, "
+                    f"not {_describe(part)}"
+                )
+            parts.append(self._cast(part).reshape(-1, *tail))
+        if has_values(parts[0]):
+            if not parts[0].isfinite().all():
+                raise InputError("prior.mean must be finite")
+            check_covariance(given.covariance.to(_float_type(given.covariance)), "prior.covariance")
+        return Gaussian(*parts)
+
+    def valid_steps(self, lengths: Any) -> Tensor:
+        """(B, T): which steps lie within `lengths` (B,)."""
+        batch, length = self.size
+        lengths = torch.as_tensor(lengths, device=self.device)
+        if lengths.shape != (batch,) or lengths.is_floating_point():
+            raise InputError(f"lengths must be {batch} whole numbers, not {_describe(lengths)}")
+        if has_values(lengths) and not 1 <= lengths.min() <= lengths.max() <= length:
+            raise InputError(f"lengths must lie between 1 and {length}, not {lengths.tolist()}")
+        return torch.arange(length, device=self.device) < lengths[:, None]
+
+
+def _check_names(given: Mapping[str, Any], sensors: Mapping[str, Sensor], what: str) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what} must map stream names to tensors, not {_describe(given)}")
+    for name in given:
+        if name not in sensors:
+            raise InputError(
+                f"{what} has the unknown stream {name!r}; the sensors are {list(sensors)}"
+            )
+
+
+def _float_type(tensor: Tensor) -> torch.dtype:
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def _describe(value: Any) -> str:
+    return str(tuple(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
+
+
+def _refuse(tensor: Tensor, bad: Tensor, name: str, rule: str) -> None:
+    if bad.any():
+        place = bad.nonzero()[0].tolist()
+        raise InputError(f"{name} {rule}, but {name}{place} is {tensor[tuple(place)].item():g}")
+
+
+def check_not_negative(tensor: Tensor | None, name: str) -> None:
+    """Refuse negative values, which would give a wrong track with no other sign."""
+    if tensor is not None and has_values(tensor) and not tensor.detach().min() >= 0:
+        _refuse(tensor, tensor < 0, name, "must not be negative")
+
+
+def check_signs(inputs: Inputs) -> None:
+    """The checks that must come before a run."""
+    check_not_negative(inputs.dt, "dt")
+    check_not_negative(inputs.process_scale, "process_scale")
+    if isinstance(inputs.weights, SoftmaxWeights):
+        check_not_negative(inputs.weights.slopes, "slopes")
+    elif isinstance(inputs.weights, Tensor):
+        check_not_negative(inputs.weights, "weights")
+
+
+def blame_inputs(inputs: Inputs, streams: list[str]) -> None:
+    """After a run that is not finite, name the input that caused it, if one did."""
+    for stream, observed, geometry in zip(
+        streams, inputs.observations, inputs.geometry, strict=True
+    ):
+        for name, tensor in (("observations", observed), ("geometry", geometry)):
+            _refuse(tensor, tensor.isinf(), f"{name}[{stream!r}]", "must be finite or NaN")
+    rule = {} if isinstance(inputs.weights, Tensor) else inputs.weights._asdict()
+    for name, value in (inputs._asdict() | rule).items():
+        if isinstance(value, Tensor):
+            _refuse(value, ~value.isfinite(), name, "must be finite")
