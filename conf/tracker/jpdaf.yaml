@@ -1,0 +1,8 @@
+# Several speakers, by the joint probabilistic data association filter with stream weights.
+name: jpdaf
+weights: learned  # or the file of a network trained anew, or one fixed weight such as 1.0
+smooth: true  # use later frames too; false gives what a live system would have known
+confirm_s: 0.2  # a track counts once it has been heard or seen for this long
+patience_s: 1.5  # a track ends when it has been neither for this long
+agility: 1.0  # scales how fast people are expected to move
+directions: srp  # how sound is searched: srp (SRP-PHAT) or music (NormMUSIC)

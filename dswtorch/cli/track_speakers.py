@@ -1,0 +1,57 @@
+"""`dswtorch track` for several speakers: `tracker=jpdaf` and `tracker=mixture`."""
+
+from dataclasses import fields
+from pathlib import Path
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from dswtorch.data.table import write_frame
+from dswtorch.errors import InputError
+from dswtorch.files import refuse_existing
+from dswtorch.frontend.recording import open_recording
+from dswtorch.frontend.rig import read_rig
+from dswtorch.frontend.video.writing import check_video_name
+from dswtorch.multitarget.folder import read_scene
+from dswtorch.multitarget.overlay import check_has_video, write_overlay
+from dswtorch.multitarget.recording import Detectors, measure_scene
+from dswtorch.multitarget.scene import Scene
+from dswtorch.multitarget.settings import Settings
+from dswtorch.multitarget.tracker import track_speakers
+
+
+def run(config: DictConfig) -> None:
+    """Measure the scene, track everybody in it, and write what was asked for."""
+    if config.checkpoint is not None:
+        raise InputError(f"checkpoint= is for one speaker, not for tracker={config.tracker.name}")
+    refuse_existing(config.output, config.overwrite)
+    if config.overlay is not None:
+        check_video_name(config.overlay)
+        refuse_existing(config.overlay, config.overwrite)
+
+    scene = _scene(config)
+    if config.overlay is not None:
+        check_has_video(scene)
+    tracks = _track(scene, config.tracker)
+    write_frame(tracks.round(4), config.output)
+    count = tracks["track"].nunique()
+    print(f"{config.output}: {count} track{'s' * (count != 1)}")
+    if config.overlay is not None:
+        write_overlay(scene, tracks, config.overlay)
+
+
+def _scene(config: DictConfig) -> Scene:
+    detectors = Detectors(config.tracker.get("directions", "srp"), config.face_file)
+    recorded = config.audio is not None or config.video is not None
+    if recorded == (config.input is not None):
+        raise InputError("give either input=DIR, or audio= and/or video= with rig=")
+    if not recorded:
+        return read_scene(Path(config.input), config.rig and read_rig(config.rig), detectors)
+    if config.rig is None:
+        raise InputError("a recording needs rig=FILE, which says where its sensors stand")
+    return measure_scene(open_recording(config.audio, config.video, config.rig), detectors)
+
+
+def _track(scene: Scene, tracker: DictConfig) -> pd.DataFrame:
+    settings = Settings(**{field.name: tracker[field.name] for field in fields(Settings)})
+    return track_speakers(scene, settings)
