@@ -49,6 +49,12 @@ class AudioVisualModel:
         """Cell centres are the picture's columns, continued on both sides."""
         return Grid(-self._margin - 0.5, self.dynamics.cells, self.dynamics.cells)
 
+    def delay(self, columns: Tensor) -> Tensor:
+        """The learned delay of the second microphone, in samples, for a source at `columns`."""
+        if self.sound is None:
+            raise InputError("the model was learned without sound, so it knows no delay")
+        return self.sound.line[0] + self.sound.line[1] * (columns + self._margin)
+
     def infer(self, pictures: Tensor, sound: Tensor | None, mode: Mode) -> Posterior:
         """The posterior over `grid` and the streams, with no batch axis."""
         posterior = self.dynamics.infer(self._evidence(pictures, sound), mode)

@@ -21,7 +21,7 @@ CHUNK = 64
 BANDS = 16
 LEVELS = 4
 OVERSAMPLING = 4  # delays tried per sample
-STRAY = 0.05  # the share of audible frames whose delay is an echo's, and uniform
+ECHOES = (0.01, 0.8)  # the least and the most of the audible frames in which an echo wins
 LEAST_POWER = 1e-12  # below 16-bit rounding, for digital silence
 MOST_COHERENT = 0.999
 
@@ -42,6 +42,8 @@ class SoundModel:
     levels: Tensor  # (LEVELS,) their probabilities
     line: Tensor  # (2,) the mean delay is line[0] + line[1] · location
     scatter: Tensor  # () its variance
+    echoes: Tensor  # () the chance that the delay is instead an echo's, wherever the source is
+    echo_scatter: Tensor  # () the variance of those delays about 0
     reach: int  # the longest delay
 
     @classmethod
@@ -63,7 +65,8 @@ class SoundModel:
         loud = torch.stack([power[part].mean(0) for part in order.tensor_split(LEVELS)])
         levels = power.new_full((LEVELS,), 1 / LEVELS)
         shared, scatter = loud.prod(1).sqrt() / 2, power.new_tensor(reach**2 / 4)
-        return cls(power[quiet].mean(0), loud, shared, levels, power.new_zeros(2), scatter, reach)
+        silence, line, echoes = power[quiet].mean(0), power.new_zeros(2), power.new_tensor(0.2)
+        return cls(silence, loud, shared, levels, line, scatter / 4, echoes, scatter, reach)
 
     @property
     def delays(self) -> Tensor:
@@ -72,7 +75,7 @@ class SoundModel:
 
     def evidence(self, sound: Tensor, cells: int) -> tuple[Tensor, Tensor]:
         """Log-likelihoods of frames (T, 2, N): (T, cells) if audible from there, (T,) if not."""
-        prior, counts = self._direct(cells) + STRAY / len(self.delays), _bands(sound).sum(0)
+        prior, counts = self._direct(cells) + self._echo(), _bands(sound).sum(0)
         audible, silent = [], []
         for frames in self._frames(sound):
             log_delay = frames.log_density.logsumexp(1)
@@ -85,14 +88,14 @@ class SoundModel:
     def refit(self, sound: Tensor, audible_at: Tensor) -> Self:
         """The M step, from the posterior (T, L) of being audible at each location."""
         bands, direct = _bands(sound), self._direct(audible_at.shape[-1])
-        prior = direct + STRAY / len(self.delays)
-        silence, power, shared, levels, pairs = map(
+        prior = direct + self._echo()
+        silence, power, shared, levels, reached = map(
             torch.zeros_like, (self.silence, self.power, self.shared, self.levels, direct)
         )
         for frames, located in zip(self._frames(sound), audible_at.split(CHUNK), strict=True):
             density = _exp(frames.log_density - frames.log_density.amax((1, 2), keepdim=True))
             located_share = located / (density.sum(1) @ prior.T)
-            pairs += direct * (located_share.T @ density.sum(1))
+            reached += located_share.T @ density.sum(1)
             posterior = density * (located_share @ prior)[:, None]  # (T, LEVELS, D)
             spread = posterior.new_zeros(*posterior.shape[:2], OVERSAMPLING * sound.shape[-1])
             spread[..., self._lags()] = posterior
@@ -105,15 +108,15 @@ class SoundModel:
         power = average(power, levels[:, None, None] * counts, self.power).clamp_min(LEAST_POWER)
         shared = average(shared, levels[:, None] * counts, self.shared).clamp_min(0)
         return replace(
-            self._refit_line(pairs),
+            self._refit_delays(reached * direct, reached.sum(0) * self._echo()),
             silence=average(silence, silent_frames * counts, self.silence).clamp_min(LEAST_POWER),
             power=power,
             shared=shared.minimum(MOST_COHERENT * power.prod(1).sqrt()),
             levels=average(levels, levels.sum(), self.levels),
         )
 
-    def _refit_line(self, pairs: Tensor) -> Self:
-        """Weighted least squares of delay on location, from their expected counts (L, D)."""
+    def _refit_delays(self, pairs: Tensor, echoed: Tensor) -> Self:
+        """From the expected counts of locations with direct delays (L, D), and of echoes (D,)."""
         total = pairs.sum()
         if total < NEGLIGIBLE_COUNT:
             return self
@@ -123,13 +126,24 @@ class SoundModel:
         slope = average(across @ pairs @ lag, pairs.sum(1) @ across**2, self.line[1])
         scatter = (pairs * (lag - slope * across[:, None]) ** 2).sum()
         line = torch.stack([delay - slope * location, slope])
-        return replace(self, line=line, scatter=scatter.clamp_min(OVERSAMPLING**-2))
+        echo_scatter = average(echoed @ self.delays**2, echoed.sum(), self.echo_scatter)
+        return replace(
+            self,
+            line=line,
+            scatter=scatter.clamp_min(OVERSAMPLING**-2),
+            echoes=(echoed.sum() / (echoed.sum() + total)).clamp(*ECHOES),
+            echo_scatter=echo_scatter.clamp_min(1),
+        )
 
     def _direct(self, cells: int) -> Tensor:
         """(L, D) the probability, at each location, that the direct path gives each delay."""
         mean = self.line[0] + self.line[1] * torch.arange(cells).to(self.line)
         density = _exp(log_normal(self.delays - mean[:, None], self.scatter))
-        return (1 - STRAY) * density / OVERSAMPLING
+        return (1 - self.echoes) * density / OVERSAMPLING
+
+    def _echo(self) -> Tensor:
+        """(D,) the probability that an echo gives each delay."""
+        return self.echoes * _exp(log_normal(self.delays, self.echo_scatter)) / OVERSAMPLING
 
     def _frames(self, sound: Tensor) -> Iterator[_Frames]:
         bands, length = _bands(sound), OVERSAMPLING * sound.shape[-1]

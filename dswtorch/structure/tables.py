@@ -48,6 +48,8 @@ def track_tables(
     rows = [_steps(table, interval) for table in tables]
     sequences = [_readings(table, streams, at) for table, at in zip(tables, rows, strict=True)]
     grid = Grid.for_azimuths(torch.cat(sequences), resolution)
+    middle = grid.start + grid.period / 2  # an arc may lie across ±180°
+    sequences = [middle + wrap(readings - middle) for readings in sequences]
     for table, readings in zip(tables, sequences, strict=True):
         if max(len(readings) * 2 ** len(streams), grid.cells) * grid.cells > MAX_STATES:
             raise InputError(
