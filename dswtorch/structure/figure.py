@@ -21,6 +21,7 @@ TITLES: dict[Mode, str] = {
     "smooth": "Smoothed",
 }
 SNAPSHOTS = 5
+HEIGHTS = (1.3, 6, 1.5)  # of the snapshots, the posteriors and the parameters
 
 
 def draw(
@@ -28,7 +29,8 @@ def draw(
 ) -> Figure:
     """`posteriors` holds one for each mode."""
     figure = Figure(figsize=(12, 13), layout="constrained")
-    top, middle, bottom = figure.subfigures(3, height_ratios=[1.3, 6, 1.5])
+    layout = figure.add_gridspec(3, height_ratios=HEIGHTS)
+    top, middle, bottom = (figure.add_subfigure(layout[row]) for row in range(3))
     model, smoothed = fit.model, posteriors["smooth"]
     columns = model.grid.moments(smoothed.location)[0]
     for part, axes in enumerate(top.subplots(1, SNAPSHOTS)):
