@@ -79,7 +79,7 @@ class Entry:
                 raise entry.error(f"`{key}` is given twice")
             if key in known:
                 found[key] = entry
-            elif close := difflib.get_close_matches(key, list(known), n=1, cutoff=0.7):
+            elif close := _resembling(key, known):
                 raise entry.error(f"unknown key; did you mean `{close[0]}`?")
             elif key not in ("name", "description", "comment", "notes"):
                 message = f"{entry.place}: ignored; the keys here are {', '.join(known)}"
@@ -140,6 +140,12 @@ def read_document(path: str | Path) -> Entry:
     if node is None:
         raise InputError(f"{path}: is empty")
     return Entry(node, path)
+
+
+def _resembling(key: str, known: Collection[str]) -> list[str]:
+    """The known keys of which `key` may be a misspelling, or a form with another unit or none."""
+    same_stem = [name for name in known if name.split("_")[0] == key.split("_")[0]]
+    return difflib.get_close_matches(key, list(known), n=1, cutoff=0.7) or same_stem
 
 
 def _check_limits(events: Iterator[yaml.Event], path: Path) -> None:

@@ -22,7 +22,9 @@ from dswtorch.frontend.containers import MAX_MEDIA_BYTES, open_container, origin
 RATE = 16_000  # everything is analysed at this rate
 _BLOCK_SECONDS = 4
 _MARGIN = 256  # samples of context on each side of a block, more than the resampling filter spans
-_SHORTFALL = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
+_SHORTFALL = re.compile(
+    r"^\s*(?:data|SSND|riff|Riff size) : (\d+) \(should be (\d+)\)", re.MULTILINE
+)
 
 
 class Sound:
@@ -97,7 +99,7 @@ class _SoundFile:
             for stated, found in _SHORTFALL.findall(info.extra_info):
                 # A recorder that writes to a pipe states a length near 2 or 4 GB: "unknown".
                 if int(found) + 1 < int(stated) < 0x7FFF0000:
-                    raise InputError(f"{path}: is truncated: {found} of {stated} bytes of sound")
+                    raise InputError(f"{path}: is truncated: {found} of {stated} bytes are there")
         if self.duration <= 0:
             raise InputError(f"{path}: is empty (no samples)")
         if self.rate < 1000:

@@ -50,13 +50,18 @@ def symmetry(picture: np.ndarray, box: np.ndarray) -> float:
     return float((face * face[:, ::-1]).sum() / max(np.square(face).sum(), 1e-9))
 
 
+def face_depths(boxes: np.ndarray, camera: Camera) -> np.ndarray:
+    """Roughly how far (N,) along the camera's axis the faces in `boxes` (N, 4) are, by size."""
+    return camera.intrinsics[0, 0] * FACE_WIDTH / (boxes[:, 2] - boxes[:, 0])
+
+
 def face_azimuths(boxes: np.ndarray, camera: Camera, rig: Rig) -> np.ndarray:
     """The azimuths (N,) of `boxes` (N, 4) about the rig's centre.
 
-    A face's size gives its distance, which matters only if the camera stands apart from the array.
+    Their depth matters only if the camera stands apart from the array.
     """
-    depth = camera.intrinsics[0, 0] * FACE_WIDTH / (boxes[:, 2] - boxes[:, 0])
-    return rig.azimuth(camera.back_project((boxes[:, :2] + boxes[:, 2:] - 1) / 2, depth))
+    middles = (boxes[:, :2] + boxes[:, 2:] - 1) / 2
+    return rig.azimuth(camera.back_project(middles, face_depths(boxes, camera)))
 
 
 def choose_speaker(faces: Sightings, azimuths: np.ndarray, voice: np.ndarray) -> np.ndarray:

@@ -1,0 +1,21 @@
+defaults:
+  - _self_
+  - tracker: dsw
+
+# Either a recording ...
+audio: null       # a multichannel file, or a file for each microphone: [a.wav,b.wav] or "mic*.wav"
+video: null       # its own sound is used if it has a channel for each microphone
+rig: null         # where the microphones and the camera are
+face_file: null   # a YuNet ONNX model; null is Viola-Jones
+# ... or measurements.
+input: null       # a sequence table; for several speakers, a folder
+
+checkpoint: null  # a trained tracker; null is the built-in one for audio and video azimuths
+output: ???       # the track, as .csv, .tsv, .xlsx or .parquet
+overlay: null     # also write the video with the track drawn on it, such as out.mp4
+overwrite: false
+
+# Only for several speakers (tracker=jpdaf or tracker=mixture):
+voices_dir: null  # a new folder for one WAV file a speaker
+beamformer: mvdr  # or delay_and_sum
+rttm_file: null   # who spoke when

@@ -1,0 +1,44 @@
+"""Small media files and signals for tests, made without the code under test."""
+
+from fractions import Fraction
+
+import av
+import numpy as np
+
+SQUARE = 0.04 * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
+
+
+def plane_wave(signal, microphones, azimuth_deg, elevation_deg=0.0, rate=16_000):
+    """`signal` (N,) as it reaches each microphone (C, N), by exact delays."""
+    a, e = np.radians([azimuth_deg, elevation_deg])
+    lead = microphones @ [np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)] / 343
+    turn = np.exp(2j * np.pi * np.fft.rfftfreq(len(signal), 1 / rate) * lead[:, None])
+    return np.fft.irfft(np.fft.rfft(signal) * turn, len(signal)).astype(np.float32)
+
+
+def write_media(path, pictures, times, sound=None, sound_start=0.0, rotation=0, codec="mpeg4"):
+    """Grey `pictures` at `times`, and lossless `sound` (C, N) at 16 kHz from `sound_start`."""
+    with av.open(str(path), "w") as container:
+        video = container.add_stream(codec, 25, {"qmax": "3"})
+        video.height, video.width = pictures[0].shape
+        video.codec_context.time_base = tick = Fraction(1, 25 if path.suffix == ".avi" else 1000)
+        if rotation:
+            video.set_display_rotation(rotation)
+        if sound is not None:
+            layout = {1: "mono", 2: "stereo", 4: "quad"}[len(sound)]
+            audio = container.add_stream("pcm_f32le", 16_000, layout=layout)
+            for at in range(0, sound.shape[1], 1600):
+                samples = sound[:, at : at + 1600].T.reshape(1, -1).astype(np.float32)
+                frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples), "flt", layout)
+                frame.sample_rate, frame.pts = 16_000, round(sound_start * 16_000) + at
+                container.mux(audio.encode(frame))
+        for picture, time in zip(pictures, times, strict=True):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture), "gray")
+            frame.pts, frame.time_base = round(time / tick), tick
+            container.mux(video.encode(frame))
+        container.mux(video.encode())
+    return path
+
+
+def blank_pictures(count, shape=(48, 64)):
+    return [np.full(shape, 128, np.uint8)] * count
