@@ -13,11 +13,10 @@ from dswtorch.filters.steps import Belief
 from dswtorch.models.noise import cholesky
 from dswtorch.models.sensors import TimeDifference
 from dswtorch.multitarget import speaker_models as models
+from dswtorch.multitarget.speaker_models import VOICE_HEIGHT, VOICE_RANGE
 from dswtorch.multitarget.streams import Scans
 
 _FREE = 0.7  # a measurement is unclaimed if it is at least this likely to belong to no track
-# Where a voice with no face is first sought, from its array: mean and deviation in metres.
-_RANGE, _HEIGHT = (1.8, 0.7), (0.4, 0.4)
 
 _CELL = 0.15  # metres between the places that delays vote for
 _REACH = 3.0  # metres from the middle of the microphones, at the least
@@ -49,9 +48,11 @@ def from_directions(scans: Scans, free: Tensor, speeds: tuple[float, ...]) -> Be
         return Belief(torch.cat([azimuth, 0 * azimuth], -1), root.expand(len(azimuth), 2, 2))
     cos, sin, zero = azimuth.cos(), azimuth.sin(), 0 * azimuth
     along, up = torch.cat([cos, sin, zero], -1), torch.cat([zero, zero, zero + 1], -1)
-    across = torch.cat([-sin, cos, zero], -1) * _RANGE[0] * models.AZIMUTH_NOISE
-    position = scans.geometry[0, 0] + _RANGE[0] * along + _HEIGHT[0] * up
-    return _at_rest(position, torch.stack([_RANGE[1] * along, across, _HEIGHT[1] * up], -1), speeds)
+    across = torch.cat([-sin, cos, zero], -1) * VOICE_RANGE[0] * models.AZIMUTH_NOISE
+    position = scans.geometry[0, 0] + VOICE_RANGE[0] * along + VOICE_HEIGHT[0] * up
+    return _at_rest(
+        position, torch.stack([VOICE_RANGE[1] * along, across, VOICE_HEIGHT[1] * up], -1), speeds
+    )
 
 
 class DelayVote:

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dswtorch.errors import InputError
 from dswtorch.filters.steps import Belief
-from dswtorch.models.motion import Motion
 from dswtorch.multitarget import births
 from dswtorch.multitarget import speaker_models as models
+from dswtorch.multitarget.jpdaf import DSWJPDAF
 from dswtorch.multitarget.scene import Delays, Directions, Scene, View
 from dswtorch.multitarget.streams import Scans, Stream
 
@@ -29,23 +30,42 @@ class Feed(NamedTuple):
     start: Callable[[Scans, Tensor], Belief]
 
 
+class Setup(NamedTuple):
+    """All that is needed to track a scene."""
+
+    jpdaf: DSWJPDAF
+    feeds: list[Feed]  # in the order of its streams
+    dt: float
+    tether: models.Tether | None
+
+
 def in_room(scene: Scene) -> bool:
     """Whether the scene can place a speaker, and not only give a direction."""
     return bool(scene.views) or scene.delays is not None or len(scene.directions) > 1
 
 
-def build_feeds(scene: Scene, agility: float = 1.0) -> tuple[Motion, dict[str, Feed]]:
-    """The motion model for `scene`, with its speeds times `agility`, and the feeds by name."""
+def set_up(scene: Scene, agility: float = 1.0) -> Setup:
+    """The filter and its feeds for `scene`. `agility` scales the speeds that people have."""
     times, step, room = scene.times, scene.step, in_room(scene)
-    speeds = models.WALKING_SPEED if scene.views else models.SEATED_SPEED
-    scaled = tuple(agility * speed for speed in (speeds if room else (models.TURNING_SPEED,)))
-    feeds = {name: _face_feed(view, times, step, scaled) for name, view in scene.views.items()}
+    usual = models.WALKING_SPEED if scene.views else models.SEATED_SPEED
+    speeds = tuple(agility * speed for speed in (usual if room else (models.TURNING_SPEED,)))
+    feeds = {name: _face_feed(view, times, step, speeds) for name, view in scene.views.items()}
     if scene.delays is not None:
-        feeds["audio"] = _delay_feed(scene.delays, scene.rig.speed_of_sound, times, step, scaled)
+        voices = {"audio": _delay_feed(scene.delays, scene.rig.speed_of_sound, times, step, speeds)}
     else:
-        for name, heard in scene.directions.items():
-            feeds[name] = _direction_feed(heard, room, times, step, scaled)
-    return models.wandering(scaled, step, constants=int(room)), feeds
+        voices = {
+            name: _direction_feed(heard, room, times, step, speeds)
+            for name, heard in scene.directions.items()
+        }
+    if shared := feeds.keys() & voices.keys():
+        raise InputError(f"{scene.source}: a camera may not be named '{shared.pop()}'")
+    feeds |= voices
+    motion = models.wandering(speeds, step, constants=int(room))
+    jpdaf = DSWJPDAF(motion, {name: feed.stream for name, feed in feeds.items()}, 2 if room else 1)
+    one_array = room and scene.delays is None and len(scene.directions) == 1
+    return Setup(
+        jpdaf, list(feeds.values()), step, models.Tether(scene.centre) if one_array else None
+    )
 
 
 def _face_feed(view: View, times: np.ndarray, step: float, speeds: tuple[float, ...]) -> Feed:
@@ -88,9 +108,7 @@ def _direction_feed(
         scans = scans._replace(taken=scans.values.isfinite().any(-1).any(-1))
     if room:
         scans = scans._replace(geometry=_fixed(heard.origin, scans))
-    return Feed(
-        models.direction_stream(room), scans, partial(births.from_directions, speeds=speeds)
-    )
+    return Feed(models.DirectionStream(room), scans, partial(births.from_directions, speeds=speeds))
 
 
 def _delay_feed(

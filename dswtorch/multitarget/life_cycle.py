@@ -1,22 +1,27 @@
 """Tracks are born, confirmed, merged and ended."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from dswtorch.angles import wrap
+from dswtorch.filters import steps
 from dswtorch.filters.steps import Belief
-from dswtorch.multitarget.feeds import Feed
-from dswtorch.multitarget.jpdaf import DSWJPDAF, Weigher
+from dswtorch.multitarget.feeds import Setup
+from dswtorch.multitarget.jpdaf import Weigher
 from dswtorch.multitarget.settings import Settings
+from dswtorch.multitarget.streams import Scans
 
-MAX_TRACKS = 40  # alive at once; clutter cannot make a step slower than this allows
-_SENSED = 0.5  # the activity from which a step counts as support
+MAX_TRACKS = 40  # alive at once, which bounds what clutter can cost
+_SENSED = 0.5  # the probability from which a track counts as heard or seen
 _TRIAL_PATIENCE = 0.15  # seconds for which an unconfirmed track may go unsensed
+_LOST = 0.25  # radians: a track that only has an azimuth ends with a larger deviation
 _ALIKE = 0.5  # the Bhattacharyya distance below which two tracks are one
 _ALIKE_FOR = 0.2  # seconds
+_TETHER_AFTER = 0.6  # seconds out of sight
+_TETHER_RATE = 10.0  # the tether's weight a second
 
 
 @dataclass(eq=False)
@@ -24,80 +29,118 @@ class Life:
     """One track's history. Steps are counted from the start of the scene."""
 
     born: int
-    sensed: list[int] = field(default_factory=list)  # the steps at which it was heard or seen
     confirmed: int | None = None
+    sensed: list[int] = field(default_factory=list)  # the steps at which it was heard or seen
+    seen: list[int] = field(default_factory=list)
     twin_steps: int = 0  # for how long it has been like an older track
-    rows: list[Tensor] = field(default_factory=list)  # mean, root, activity, weights: flattened
+    rows: list[Tensor] = field(default_factory=list)  # mean, root, activity and weights, flattened
 
 
 @torch.no_grad()
-def follow(
-    jpdaf: DSWJPDAF, feeds: Mapping[str, Feed], weigher: Weigher, dt: float, settings: Settings
-) -> list[Life]:
-    """Every confirmed track of a scene, in order of birth."""
-    size, streams = jpdaf.motion.size, len(feeds)
-    belief = Belief(torch.zeros(0, size).double(), torch.zeros(0, size, size).double())
-    activity = torch.zeros(0, streams).double()
-    alive: list[Life] = []
-    confirmed: list[Life] = []
-    anything = sum(feed.scans.values[0].isfinite().flatten(1).any(1) for feed in feeds.values())
+def follow(setup: Setup, weigher: Weigher, settings: Settings) -> list[Life]:
+    """Every confirmed track of a scene."""
+    population = _Population(setup, weigher, settings)
+    measured = [feed.scans.values[0].isfinite().flatten(1).any(1) for feed in setup.feeds]
+    for step, anything in enumerate(torch.stack(measured).any(0).tolist()):
+        if anything or population.alive:
+            population.advance(step)
+    return population.confirmed
 
-    for step, measured in enumerate(torch.as_tensor(anything).tolist()):
-        if not (alive or measured):
-            continue
-        scans = [feed.scans.at(step) for feed in feeds.values()]
+
+class _Population:
+    """The K living tracks, oldest first."""
+
+    def __init__(self, setup: Setup, weigher: Weigher, settings: Settings) -> None:
+        self.setup, self.weigher, self.settings = setup, weigher, settings
+        self.alive: list[Life] = []
+        self.confirmed: list[Life] = []
+        size, nothing = setup.jpdaf.motion.size, torch.zeros(0, dtype=torch.float64)
+        self.belief = Belief(nothing.view(0, size), nothing.view(0, size, size))
+        # (K, M) each; `sensed` is the probability that the stream has just measured the track.
+        self.activity = self.weights = self.sensed = nothing.view(0, len(setup.feeds))
+
+    def advance(self, step: int) -> None:
+        scans = [feed.scans.at(step) for feed in self.setup.feeds]
         free = [scan.values[0].isfinite().all(-1).double() for scan in scans]
-        weights, sensed = torch.zeros_like(activity), activity[:, 0]
-        if alive:
-            batch = Belief(belief.mean[None], belief.root[None])
-            found = jpdaf.step(batch, activity[None], scans, weigher, dt)
-            belief = Belief(found.belief.mean[0], found.belief.root[0])
-            activity, weights = found.activity[0], found.weights[0]
-            free = [f - a[0].sum(1) for f, a in zip(free, found.associations, strict=True)]
-            hits = torch.stack([a[0].sum(-1).amax(0) for a in found.associations], -1)
-            sensed = torch.minimum(activity, hits).amax(-1)
+        if self.alive:
+            claims = self._update(scans)
+            free = [exists - claimed for exists, claimed in zip(free, claims, strict=True)]
+            self._tether(step)
+        self._give_birth(step, scans, free)
+        self._record(step)
+        self._end(step)
 
-        # One stream a step starts tracks, lest two of them start one each for the same person.
-        for index, feed in enumerate(feeds.values()):
-            if len(alive) >= MAX_TRACKS or free[index].max() < _SENSED:
+    def _update(self, scans: list[Scans]) -> list[Tensor]:
+        """Run the filter, and give the probabilities (P, J) that a track made each measurement."""
+        batch = Belief(self.belief.mean[None], self.belief.root[None])
+        found = self.setup.jpdaf.step(
+            batch, self.activity[None], scans, self.weigher, self.setup.dt
+        )
+        self.belief = Belief(found.belief.mean[0], found.belief.root[0])
+        self.activity, self.weights = found.activity[0], found.weights[0]
+        hits = [association[0].sum(-1).amax(0) for association in found.associations]
+        self.sensed = torch.stack(hits, -1).minimum(self.activity)
+        return [association[0].sum(1) for association in found.associations]
+
+    def _tether(self, step: int) -> None:
+        """Draw tracks out of sight to a likely range, which azimuths alone would let collapse."""
+        dt, tether = self.setup.dt, self.setup.tether
+        unseen = [not one.seen or (step - one.seen[-1]) * dt > _TETHER_AFTER for one in self.alive]
+        if tether is not None and any(unseen):
+            mean = self.belief.mean
+            innovation = steps.innovate(tether, mean, mean.new_tensor([tether.likely]))
+            weights = mean.new_tensor(unseen)[:, None] * _TETHER_RATE * dt
+            self.belief = steps.update(self.belief, [innovation], weights)[0]
+
+    def _give_birth(self, step: int, scans: list[Scans], free: list[Tensor]) -> None:
+        """One stream a step starts tracks, lest two start one each for the same person."""
+        room = MAX_TRACKS - len(self.alive)
+        for index, feed in enumerate(self.setup.feeds):
+            if room == 0 or free[index].max() < _SENSED:
                 continue
-            mean, root = (
-                part[: MAX_TRACKS - len(alive)] for part in feed.start(scans[index], free[index])
-            )
+            mean, root = (part[:room] for part in feed.start(scans[index], free[index]))
             if len(mean):
-                own = torch.eye(streams).double()[index].expand(len(mean), -1)
-                belief = Belief(torch.cat([belief.mean, mean]), torch.cat([belief.root, root]))
-                activity, weights = (
-                    torch.cat([activity, 0.3 + 0.6 * own]),
-                    torch.cat([weights, own]),
-                )
-                sensed = torch.cat([sensed, own[:, index]])
-                alive += [Life(step) for _ in mean]
-                break
+                own = torch.eye(len(scans)).to(mean)[index].expand(len(mean), -1)
+                self.belief = Belief(*map(torch.cat, zip(self.belief, (mean, root), strict=True)))
+                self.activity = torch.cat([self.activity, 0.3 + 0.6 * own])
+                self.weights = torch.cat([self.weights, own])
+                self.sensed = torch.cat([self.sensed, own])
+                self.alive += [Life(step) for _ in mean]
+                return
 
-        rows = torch.cat([belief.mean, belief.root.flatten(1), activity, weights], -1)
-        for life, row, share in zip(alive, rows, sensed.tolist(), strict=True):
+    def _record(self, step: int) -> None:
+        mean, root = self.belief
+        rows = torch.cat([mean, root.flatten(1), self.activity, self.weights], -1)
+        cameras = [stream.kind == "faces" for stream in self.setup.jpdaf.streams]
+        for life, row, sensed in zip(
+            self.alive, rows, (self.sensed > _SENSED).tolist(), strict=True
+        ):
             life.rows.append(row)
-            if share > _SENSED:
+            if any(sensed):
                 life.sensed.append(step)
-            if life.confirmed is None and len(life.sensed) * dt >= settings.confirm_s - 1e-9:
+            if any(compress(sensed, cameras)):
+                life.seen.append(step)
+            support = len(life.sensed) * self.setup.dt
+            if life.confirmed is None and support >= self.settings.confirm_s - 1e-9:
                 life.confirmed = step
-                confirmed.append(life)
-        twins = _twins(belief, jpdaf.motion.dims)
-        keep = [_lives_on(*one, step, dt, settings) for one in zip(alive, twins, strict=True)]
+                self.confirmed.append(life)
+
+    def _end(self, step: int) -> None:
+        """A track ends when no stream has sensed it for a while, or merges into an older twin."""
+        dt, dims, keep = self.setup.dt, self.setup.jpdaf.motion.dims, []
+        vague = (self.belief.root[:, 0].norm(dim=-1) > _LOST).tolist()
+        for life, has_twin, lost in zip(self.alive, _twins(self.belief, dims), vague, strict=True):
+            on_trial = life.confirmed is None
+            life.twin_steps = life.twin_steps + 1 if has_twin else 0
+            merged = has_twin and (on_trial or life.twin_steps * dt >= _ALIKE_FOR)
+            patience = max(_TRIAL_PATIENCE, dt) if on_trial else self.settings.patience_s
+            overdue = (step - life.sensed[-1]) * dt > patience
+            keep.append(not (merged or overdue or (lost and dims == 1)))
         if not all(keep):
-            alive = [life for life, kept in zip(alive, keep, strict=True) if kept]
-            belief, activity = Belief(belief.mean[keep], belief.root[keep]), activity[keep]
-    return confirmed
-
-
-def _lives_on(life: Life, has_twin: bool, step: int, dt: float, settings: Settings) -> bool:
-    """A track ends when no stream has sensed it for a while, or merges into an older twin."""
-    life.twin_steps = life.twin_steps + 1 if has_twin else 0
-    if has_twin and (life.confirmed is None or life.twin_steps * dt >= _ALIKE_FOR):
-        return False
-    patience = max(_TRIAL_PATIENCE, dt) if life.confirmed is None else settings.patience_s
-    return (step - life.sensed[-1]) * dt <= patience
+            self.alive = list(compress(self.alive, keep))
+            self.belief = Belief(self.belief.mean[keep], self.belief.root[keep])
+            self.activity, self.weights = self.activity[keep], self.weights[keep]
+            self.sensed = self.sensed[keep]
 
 
 def _twins(belief: Belief, dims: int) -> list[bool]:

@@ -14,23 +14,25 @@ from torch import Tensor
 
 from dswtorch.angles import wrap
 from dswtorch.models.motion import LinearMotion
-from dswtorch.models.sensors import Bearing, PinholeCamera, Position, Sensor, TimeDifference
+from dswtorch.models.sensors import Bearing, PinholeCamera, Position, Range, Sensor, TimeDifference
 from dswtorch.multitarget.streams import Stream
 
 ROOM_STATE = 7
-FACE_HEIGHT = 0.2  # metres
-FACE_HEIGHT_SPREAD = 0.15  # of its logarithm
-WALKING_SPEED = (0.8, 0.8, 0.2)  # standard deviations in m/s along x, y and z
-SEATED_SPEED = (0.3, 0.3, 0.1)
-TURNING_SPEED = math.radians(35)  # rad/s about the array
-_PERSISTENCE = 1.5  # seconds for which a velocity lasts
+FACE_HEIGHT = 0.17  # metres
+FACE_HEIGHT_SPREAD = 0.2  # of its logarithm
+WALKING_SPEED = (1.1, 1.1, 0.25)  # standard deviations in m/s along x, y and z
+SEATED_SPEED = (0.4, 0.4, 0.1)
+TURNING_SPEED = math.radians(45)  # rad/s about the array
+_PERSISTENCE = 2.5  # seconds for which a velocity lasts
 _SWAY = 0.03  # metres, or radians, by which a head drifts in a second apart from its velocity
 
-AZIMUTH_NOISE = math.radians(4)
+AZIMUTH_NOISE = math.radians(5)
 MOUTH_NOISE = 0.006  # radians, as the camera sees it
-SIZE_NOISE = 0.12  # of the logarithm of a box's height
+SIZE_NOISE = 0.2  # of the logarithm of a box's height
 DELAY_NOISE = 3e-5  # seconds
-_NEAREST = 0.2  # metres from a camera
+# Where a voice with no face is taken to be, from its array: mean and deviation in metres.
+VOICE_RANGE, VOICE_HEIGHT = (1.6, 0.6), (0.5, 0.3)
+_NEAREST = 0.25  # metres from a camera or an array
 
 
 def wandering(speeds: tuple[float, ...], dt: float, constants: int = 0) -> LinearMotion:
@@ -102,10 +104,27 @@ class FaceStream(Stream):
         return inside.all(-1) & (self.sensor.depth(state, geometry)[..., 0] > _NEAREST)
 
 
-def direction_stream(in_room: bool) -> Stream:
+class DirectionStream(Stream):
     """One array's azimuths. In a room, the geometry is the array's centre."""
-    sensor = Bearing(AZIMUTH_NOISE**2) if in_room else Azimuth(1, AZIMUTH_NOISE**2)
-    return Stream(sensor, 0.05, 0.7, gate=12.0, onset=1.5, offset=3.0, kind="directions")
+
+    def __init__(self, in_room: bool) -> None:
+        sensor = Bearing(AZIMUTH_NOISE**2) if in_room else Azimuth(1, AZIMUTH_NOISE**2)
+        super().__init__(sensor, 0.03, 0.7, gate=12.0, onset=1.5, offset=3.0, kind="directions")
+
+    def covers(self, state: Tensor, geometry: Tensor | None) -> Tensor:
+        if geometry is None:
+            return super().covers(state, geometry)
+        # Right above the array a small step is any turn, so a track there could claim any voice.
+        return (state[..., :2] - geometry[..., :2]).norm(dim=-1) > _NEAREST
+
+
+class Tether(Range):
+    """The horizontal range from an array, as if it were measured at its `likely` value."""
+
+    likely = VOICE_RANGE[0]
+
+    def __init__(self, centre: np.ndarray) -> None:
+        super().__init__(2, VOICE_RANGE[1] ** 2, anchor=torch.tensor(centre[:2]))
 
 
 def delay_stream(speed_of_sound: float) -> Stream:

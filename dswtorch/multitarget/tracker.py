@@ -9,17 +9,17 @@ from dswtorch.filters.gaussian import Gaussian
 from dswtorch.filters.smoother import smooth
 from dswtorch.filters.steps import Belief
 from dswtorch.frontend.camera import Camera
-from dswtorch.models.motion import Motion
 from dswtorch.models.sensors import Bearing, PinholeCamera, Sensor
-from dswtorch.multitarget.feeds import build_feeds, in_room
-from dswtorch.multitarget.jpdaf import DSWJPDAF, Weigher
+from dswtorch.multitarget.feeds import Setup, in_room, set_up
+from dswtorch.multitarget.jpdaf import Weigher
 from dswtorch.multitarget.life_cycle import Life, follow
 from dswtorch.multitarget.reliability import choose_weigher
+from dswtorch.multitarget.rejoining import rejoin
 from dswtorch.multitarget.scene import Scene
 from dswtorch.multitarget.settings import Settings
 from dswtorch.multitarget.tracks import tracks_table
 
-_COASTING = 0.2  # seconds for which a live track is reported after it was last sensed
+_COASTING = 0.2  # seconds for which a track is reported beyond what was sensed of it
 _PIXEL_DOUBT = 0.06  # radians: with a larger deviation, a camera's columns stay empty
 
 
@@ -29,76 +29,98 @@ def track_speakers(
     """Track everybody in `scene` with the DSW-JPDAF. A `weigher` overrides `settings.weights`."""
     settings = settings or Settings()
     weigher = weigher or choose_weigher(settings.weights)
-    motion, feeds = build_feeds(scene, settings.agility)
-    room, times = in_room(scene), scene.times
-    cameras = scene.rig.cameras | {name: view.camera for name, view in scene.views.items()}
-    cameras = {name: one for name, one in cameras.items() if one.calibrated or name in scene.views}
-    voices = [index for index, name in enumerate(feeds) if name not in scene.views]
-    columns = [
-        "azimuth_std_deg",
-        *(
-            ["x", "y", "z", *(f"{name}.{axis}" for name in cameras for axis in "uv")]
-            if room
-            else []
-        ),
-        *(["speaking"] if voices else []),
-        *(f"{name}.weight" for name in feeds),
+    if not (scene.views or scene.directions or scene.delays):
+        return tracks_table([])
+    setup = set_up(scene, settings.agility)
+    columns = ["azimuth_std_deg"]
+    if in_room(scene):
+        columns += ["x", "y", "z", "position_std"]
+        columns += [f"{name}.{axis}" for name in _cameras(scene) for axis in "uv"]
+    if scene.directions or scene.delays:
+        columns.append("speaking")
+    columns += [f"{name}.weight" for name in setup.jpdaf.names]
+    times = scene.times
+    tracks = [
+        _rows(life, scene, times, setup, settings) for life in follow(setup, weigher, settings)
     ]
-    if not (feeds and len(times)):
-        return tracks_table([], columns)
-
-    jpdaf = DSWJPDAF(motion, {name: feed.stream for name, feed in feeds.items()}, 1 + room)
-    tracks = []
-    for life in follow(jpdaf, feeds, weigher, scene.step, settings):
-        size = motion.size
-        mean, root, activity, weights = torch.stack(life.rows).split(
-            [size, size * size, len(feeds), len(feeds)], -1
-        )
-        belief = Belief(mean, root.unflatten(-1, (size, size))).gaussian()
-        if settings.smooth:
-            belief = _smooth(belief, motion, scene.step)
-        track = {"time": times[life.born : life.born + len(mean)]}
-        track |= _place(belief, scene.centre, cameras) if room else _direction(belief)
-        if voices:
-            track["speaking"] = activity[:, voices].amax(-1).numpy()
-        track |= {f"{name}.weight": w for name, w in zip(feeds, weights.T.numpy(), strict=True)}
-        tracks.append(pd.DataFrame(track)[_reported(life, scene.step, settings.smooth)])
-    return tracks_table(tracks, columns)
+    return tracks_table(rejoin(tracks), columns)
 
 
-def _reported(life: Life, dt: float, hindsight: bool) -> np.ndarray:
-    """Which of a track's steps go into the table."""
-    steps = life.born + np.arange(len(life.rows))
-    if hindsight:
-        return steps <= min(life.sensed[-1], steps[-1] - life.twin_steps)
-    latest = np.array(life.sensed)[np.searchsorted(life.sensed, steps, side="right") - 1]
-    return (steps >= life.confirmed) & ((steps - latest) * dt <= _COASTING + 1e-9)
+def _rows(
+    life: Life, scene: Scene, times: np.ndarray, setup: Setup, settings: Settings
+) -> pd.DataFrame:
+    size, names, coasting = setup.jpdaf.motion.size, setup.jpdaf.names, round(_COASTING / setup.dt)
+    # A face is in the picture a little before it is found.
+    lead = min(coasting, life.born) if settings.smooth and life.seen[:1] == [life.born] else 0
+    rows = torch.stack(life.rows[:1] * lead + life.rows)
+    steps = life.born - lead + np.arange(len(rows))
+    mean, root, activity, weights = rows.split([size, size * size, len(names), len(names)], -1)
+    belief = Belief(mean, root.unflatten(-1, (size, size))).gaussian()
+    if settings.smooth:
+        belief = _smooth(belief, setup, lead)
+        weights[:lead] = 0
+        last = max([life.sensed[-1], *(step + coasting for step in life.seen[-1:])])
+        reported = steps <= min(last, steps[-1] - life.twin_steps)
+    else:
+        reported = (steps >= life.confirmed) & _follow_within(steps, life.sensed, coasting)
+
+    track = {"time": times[steps]}
+    if in_room(scene):
+        in_sight = _in_sight(steps, life, coasting, settings.smooth) | (not scene.views)
+        track |= _place(belief, scene, in_sight)
+    else:
+        track |= _direction(belief)
+    if voices := [index for index, name in enumerate(names) if name not in scene.views]:
+        track["speaking"] = activity[:, voices].amax(-1).numpy()
+    track |= {f"{name}.weight": one for name, one in zip(names, weights.T.numpy(), strict=True)}
+    return pd.DataFrame(track)[reported]
 
 
-def _smooth(belief: Gaussian, motion: Motion, dt: float) -> Gaussian:
-    steps = belief.mean.new_full((1, len(belief.mean)), dt)
-    batch = Gaussian(belief.mean[None], belief.covariance[None])
-    return Gaussian(*(part[0] for part in smooth(batch, motion, steps > 0, steps, None, None)))
+def _in_sight(steps: np.ndarray, life: Life, coasting: int, hindsight: bool) -> np.ndarray:
+    """When a track may be placed in a picture: around the sightings of a face that lasted."""
+    if not hindsight:
+        return _follow_within(steps, life.seen, coasting)
+    if len(life.seen) < coasting:
+        return np.zeros(len(steps), dtype=bool)
+    return (steps >= life.seen[0] - coasting) & (steps <= life.seen[-1] + coasting)
+
+
+def _follow_within(steps: np.ndarray, events: list[int], reach: int) -> np.ndarray:
+    return np.searchsorted(events, steps, "right") > np.searchsorted(events, steps - reach)
+
+
+def _smooth(belief: Gaussian, setup: Setup, lead: int) -> Gaussian:
+    """Smooth all but the first `lead` rows, and fill those by running backwards from the next."""
+    own = Gaussian(belief.mean[None, lead:], belief.covariance[None, lead:])
+    dt, motion = own.mean.new_full(own.mean.shape[:2], setup.dt), setup.jpdaf.motion
+    mean, covariance = (part[0] for part in smooth(own, motion, dt > 0, dt, None, None))
+    earlier = mean[:1].repeat(lead, 1)
+    velocity = mean[0, motion.dims : 2 * motion.dims]
+    earlier[:, : motion.dims] += torch.arange(-lead, 0)[:, None] * setup.dt * velocity
+    return Gaussian(torch.cat([earlier, mean]), torch.cat([covariance[[0] * lead], covariance]))
+
+
+def _cameras(scene: Scene) -> dict[str, Camera]:
+    calibrated = {name: camera for name, camera in scene.rig.cameras.items() if camera.calibrated}
+    return calibrated | {name: view.camera for name, view in scene.views.items()}
 
 
 def _direction(belief: Gaussian) -> dict[str, np.ndarray]:
     return {
         "azimuth_deg": wrap(belief.mean[:, 0]).rad2deg().numpy(),
-        "azimuth_std_deg": belief.covariance[:, 0, 0].sqrt().rad2deg().numpy(),
+        "azimuth_std_deg": _deviation(belief, 1) * 180 / np.pi,
     }
 
 
-def _place(
-    belief: Gaussian, centre: np.ndarray, cameras: dict[str, Camera]
-) -> dict[str, np.ndarray]:
+def _place(belief: Gaussian, scene: Scene, in_sight: np.ndarray) -> dict[str, np.ndarray]:
     position = belief.mean[:, :3].numpy()
-    columns = _direction(_seen_by(Bearing(1.0, origin=torch.tensor(centre)), belief))
-    columns |= dict(zip("xyz", position.T, strict=True))
-    for name, camera in cameras.items():
+    columns = _direction(_seen_by(Bearing(1.0, origin=torch.tensor(scene.centre)), belief))
+    columns |= dict(zip("xyz", position.T, strict=True)) | {"position_std": _deviation(belief, 3)}
+    for name, camera in _cameras(scene).items():
         pixels = camera.project(position)
         pinhole = PinholeCamera(1.0, projection=torch.tensor(camera.world_to_camera))
-        doubt = _seen_by(pinhole, belief).covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
-        shown = ((pixels >= 0) & (pixels <= camera.size)).all(1) & (doubt < _PIXEL_DOUBT).numpy()
+        sure = _deviation(_seen_by(pinhole, belief), 2) < _PIXEL_DOUBT
+        shown = in_sight & sure & ((pixels >= 0) & (pixels <= camera.size)).all(1)
         columns[f"{name}.u"], columns[f"{name}.v"] = np.where(shown, pixels.T, np.nan)
     return columns
 
@@ -106,3 +128,8 @@ def _place(
 def _seen_by(sensor: Sensor, belief: Gaussian) -> Gaussian:
     value, jacobian = sensor.expect(belief.mean)
     return Gaussian(value, jacobian @ belief.covariance @ jacobian.mT)
+
+
+def _deviation(belief: Gaussian, dims: int) -> np.ndarray:
+    """The root of the summed variances of the first `dims` numbers."""
+    return belief.covariance.diagonal(dim1=1, dim2=2)[:, :dims].sum(-1).sqrt().numpy()
