@@ -9,15 +9,20 @@ from omegaconf import DictConfig
 from dswtorch.data.table import write_frame
 from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
+from dswtorch.frontend.beamformer import check_method
 from dswtorch.frontend.recording import open_recording
 from dswtorch.frontend.rig import read_rig
 from dswtorch.frontend.video.writing import check_video_name
 from dswtorch.multitarget.folder import read_scene
+from dswtorch.multitarget.mixture.settings import MixtureSettings
+from dswtorch.multitarget.mixture.tracker import track_mixture
 from dswtorch.multitarget.overlay import check_has_video, write_overlay
 from dswtorch.multitarget.recording import Detectors, measure_scene
 from dswtorch.multitarget.scene import Scene
 from dswtorch.multitarget.settings import Settings
 from dswtorch.multitarget.tracker import track_speakers
+from dswtorch.multitarget.turns import speech_turns, write_rttm
+from dswtorch.multitarget.voices import check_voices_folder, separate, write_voices
 
 
 def run(config: DictConfig) -> None:
@@ -28,14 +33,30 @@ def run(config: DictConfig) -> None:
     if config.overlay is not None:
         check_video_name(config.overlay)
         refuse_existing(config.overlay, config.overwrite)
+    if config.rttm_file is not None:
+        refuse_existing(config.rttm_file, config.overwrite)
+    if config.voices_dir is not None:
+        check_method(config.beamformer)
+        check_voices_folder(config.voices_dir, config.overwrite)
 
     scene = _scene(config)
+    if config.voices_dir is not None and scene.sound is None:
+        raise InputError(f"{scene.source}: has no sound, which voices_dir= needs")
+    if config.rttm_file is not None and not scene.directions:
+        raise InputError(f"{scene.source}: has neither sound nor azimuths, which rttm_file= needs")
     if config.overlay is not None:
         check_has_video(scene)
     tracks = _track(scene, config.tracker)
     write_frame(tracks.round(4), config.output)
     count = tracks["track"].nunique()
     print(f"{config.output}: {count} track{'s' * (count != 1)}")
+    if config.rttm_file is not None:
+        turns = speech_turns(tracks, scene.step)
+        write_rttm(turns, Path(config.rttm_file).stem, config.rttm_file)
+    if config.voices_dir is not None and scene.sound is not None:
+        sound = scene.sound.read()
+        voices = separate(sound, scene.rig, tracks, config.beamformer, scene.sound.rate)
+        write_voices(voices, sound.shape[1], config.voices_dir)
     if config.overlay is not None:
         write_overlay(scene, tracks, config.overlay)
 
@@ -53,5 +74,8 @@ def _scene(config: DictConfig) -> Scene:
 
 
 def _track(scene: Scene, tracker: DictConfig) -> pd.DataFrame:
-    settings = Settings(**{field.name: tracker[field.name] for field in fields(Settings)})
+    kind = MixtureSettings if tracker.name == "mixture" else Settings
+    settings = kind(**{field.name: tracker[field.name] for field in fields(kind)})
+    if isinstance(settings, MixtureSettings):
+        return track_mixture(scene, settings)
     return track_speakers(scene, settings)

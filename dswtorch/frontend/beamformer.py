@@ -131,7 +131,7 @@ def _steering(wavenumbers: Tensor, rig: Rig, points: np.ndarray) -> Tensor:
 def _delay_and_sum(
     spectra: Tensor, wavenumbers: Tensor, rig: Rig, paths: Sequence[np.ndarray]
 ) -> Tensor:
-    """Voices (S, F, T) from `spectra` (F, C, T), steered anew in each frame along `paths` (T, 3)."""
+    """Voices (S, F, T) from `spectra` (F, C, T), steered frame by frame along `paths` (T, 3)."""
     return torch.stack(
         [(_steering(wavenumbers, rig, path).conj() * spectra).mean(1) for path in paths]
     )

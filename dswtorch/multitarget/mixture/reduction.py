@@ -66,7 +66,7 @@ def _maximise(members: Tensor, data: Tensor, whole: Tensor) -> tuple[Tensor, Ten
 
 
 def _first_members(weights: Tensor, points: Tensor, most: int) -> Tensor:
-    """(..., O, K, N): for each order, which of K far-apart heavy `points` (..., N, E) is nearest."""
+    """(..., O, K, N): for each order, the nearest of K far-apart heavy `points` (..., N, E)."""
     nearest = torch.zeros_like(weights, dtype=torch.long)
     least, claim, orders = torch.full_like(weights, math.inf), weights, []
     for index in range(most):
