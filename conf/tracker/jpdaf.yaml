@@ -5,4 +5,4 @@ smooth: true  # use later frames too; false gives what a live system would have 
 confirm_s: 0.2  # a track counts once it has been heard or seen for this long
 patience_s: 1.5  # a track ends when it has been neither for this long
 agility: 1.0  # scales how fast people are expected to move
-directions: srp  # how sound is searched: srp (SRP-PHAT) or music (NormMUSIC)
+directions: auto  # srp (SRP-PHAT), music (NormMUSIC), or auto: music for arrays under 12 cm

@@ -62,7 +62,7 @@ def run(config: DictConfig) -> None:
 
 
 def _scene(config: DictConfig) -> Scene:
-    detectors = Detectors(config.tracker.get("directions", "srp"), config.face_file)
+    detectors = Detectors(config.tracker.get("directions", "auto"), config.face_file)
     recorded = config.audio is not None or config.video is not None
     if recorded == (config.input is not None):
         raise InputError("give either input=DIR, or audio= and/or video= with rig=")

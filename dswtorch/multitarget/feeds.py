@@ -44,9 +44,13 @@ def in_room(scene: Scene) -> bool:
     return bool(scene.views) or scene.delays is not None or len(scene.directions) > 1
 
 
-def set_up(scene: Scene, agility: float = 1.0) -> Setup:
-    """The filter and its feeds for `scene`. `agility` scales the speeds that people have."""
-    times, step, room = scene.times, scene.step, in_room(scene)
+def set_up(scene: Scene, agility: float = 1.0, times: np.ndarray | None = None) -> Setup:
+    """The filter and its feeds for `scene`, at its own steps or at `times`.
+
+    `agility` scales the speeds that people have.
+    """
+    times = scene.times if times is None else times
+    step, room = scene.step, in_room(scene)
     usual = models.WALKING_SPEED if scene.views else models.SEATED_SPEED
     speeds = tuple(agility * speed for speed in (usual if room else (models.TURNING_SPEED,)))
     feeds = {name: _face_feed(view, times, step, speeds) for name, view in scene.views.items()}

@@ -29,7 +29,7 @@ _LARGEST_PICTURE = 640 * 480  # pixels that the face detector is shown
 class Detectors:
     """How a recording is measured."""
 
-    directions: str = "srp"  # or "music"
+    directions: str = "auto"  # or "srp", or "music"
     face_file: str | Path | None = None  # a YuNet model; None takes Viola-Jones
 
 

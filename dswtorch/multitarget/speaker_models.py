@@ -130,4 +130,4 @@ class Tether(Range):
 def delay_stream(speed_of_sound: float) -> Stream:
     """GCC-PHAT peaks, with a scan for each microphone pair. The geometry is the pair."""
     sensor = TimeDifference(3, DELAY_NOISE**2, speed=speed_of_sound)
-    return Stream(sensor, 1200.0, 0.7, gate=12.0, onset=0.3, offset=3.0, kind="delays")
+    return Stream(sensor, 2000.0, 0.7, gate=12.0, onset=0.3, offset=3.0, kind="delays")

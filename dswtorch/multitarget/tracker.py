@@ -43,7 +43,9 @@ def track_speakers(
     tracks = [
         _rows(life, scene, times, setup, settings) for life in follow(setup, weigher, settings)
     ]
-    return tracks_table(rejoin(tracks), columns)
+    if settings.smooth:
+        tracks = rejoin(tracks, times, settings.patience_s)
+    return tracks_table(tracks, columns)
 
 
 def _rows(

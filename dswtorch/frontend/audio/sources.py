@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from dswtorch.errors import InputError
@@ -16,11 +17,14 @@ from dswtorch.frontend.audio.sound import RATE
 from dswtorch.frontend.audio.spectra import FFT_SIZE, FREQUENCIES, HOP, SPEECH_BAND
 from dswtorch.frontend.rig import Rig
 
-METHODS = ("srp", "music")
+METHODS = ("auto", "srp", "music")
 PEAKS = 3  # of a frame's directions, and of a pair's delays
 _DELAY_PAIRS = 12  # an array's widest pairs; the narrow ones cannot tell two voices apart
+_SMALL_ARRAY = 0.12  # metres across: only high frequencies then tell two voices apart
+_WIDE_BAND = (FREQUENCIES >= 1000) & (FREQUENCIES <= 7500)
 _LAG_STEP = 0.25 / RATE
 _LOWEST_SRP, _LOWEST_MUSIC, _LOWEST_GCC = 0.12, 0.1, 0.1
+_LEAST_GAP = math.radians(15)  # a direction nearer to a stronger one is a part of it
 _LEAST_SHARE = 0.3  # of the highest direction's score
 
 
@@ -41,14 +45,19 @@ class Sources(NamedTuple):
 
 @torch.no_grad()
 def measure_sources(
-    blocks: Iterable[Tensor], rig: Rig, times: np.ndarray, method: str = "srp", rate: float = RATE
+    blocks: Iterable[Tensor], rig: Rig, times: np.ndarray, method: str = "auto", rate: float = RATE
 ) -> Sources:
     """Listen at `times` (T,) to blocks of samples (C, N) of the one compact array in `rig`."""
     if method not in METHODS:
         raise InputError(f"directions must be one of {', '.join(METHODS)}, not {method!r}")
-    if method == "music" and not 3 <= math.comb(len(rig.microphones), 2) <= MAX_PAIRS:
+    small = pdist(rig.microphones).max() < _SMALL_ARRAY
+    suits_music = 3 <= math.comb(len(rig.microphones), 2) <= MAX_PAIRS
+    if method == "auto":
+        method = "music" if small and suits_music else "srp"
+    if method == "music" and not suits_music:
         raise InputError(f"{rig.source}: directions=music needs arrays of 3 to 16 microphones")
-    frequencies = FREQUENCIES[SPEECH_BAND]
+    band = _WIDE_BAND if small else SPEECH_BAND
+    frequencies = FREQUENCIES[band]
     srp = SrpPhat(rig, frequencies)
     receivers = rig.microphones[srp.pairs.numpy()]
     reach = np.linalg.norm(receivers[:, 0] - receivers[:, 1], axis=1) / rig.speed_of_sound
@@ -60,9 +69,9 @@ def measure_sources(
     directions = torch.full((2, len(times), PEAKS), torch.nan)
     delays = torch.full((2, len(times), len(widest), PEAKS), torch.nan)
     centres = (times * rate - FFT_SIZE / 2) / HOP
-    frames = enhanced_frames(blocks, srp.pairs)
+    frames = enhanced_frames(blocks, srp.pairs, band)
     for rows, (cross, levels) in window_means(frames, centres, WINDOW * RATE / HOP):
-        voiced = levels[:, 3] > VOICE_THRESHOLD
+        voiced = levels[:, 3] > VOICE_THRESHOLD * SPEECH_BAND.sum() / band.sum()
         if not voiced.any():
             continue
         rows, weight = rows[voiced.numpy()], levels[voiced, 0].clamp_min(1e-12)
@@ -117,7 +126,8 @@ def music_directions(srp: SrpPhat, cross: Tensor) -> Peaks:
     steering = torch.cat([torch.ones_like(against_first[:, :1]), against_first], 1)
     match = torch.einsum("tfc,gcf->tfg", vectors[..., -1].conj(), steering)
     misfit = (1 - (match.real.square() + match.imag.square()) / channels).clamp_min(1e-4)
-    votes = strengths[..., -1] / strengths[..., -1].sum(-1, keepdim=True).clamp_min(1e-12)
+    votes = strengths[..., -1].relu().sqrt()
+    votes = votes / votes.sum(-1, keepdim=True).clamp_min(1e-12)
     power = (votes[..., None] * misfit.amin(-1, keepdim=True) / misfit).sum(1)
     power = power.unflatten(-1, (-1, len(srp.azimuths))).amax(-2)
     power = power - power.median(-1, keepdim=True).values
@@ -132,4 +142,6 @@ def _plane_waves(srp: SrpPhat) -> Tensor:
 
 def _strongest(peaks: Peaks, lowest: float) -> Peaks:
     keep = (peaks.height > lowest) & (peaks.height > _LEAST_SHARE * peaks.height[..., :1])
+    close = (peaks.place[..., None] - peaks.place[..., None, :]).cos() > math.cos(_LEAST_GAP)
+    keep &= ~close.tril(-1).any(-1)
     return Peaks(*torch.stack(peaks).where(keep, torch.nan))
