@@ -10,6 +10,8 @@ from dswtorch.cli.app import command
 from dswtorch.data.table import Table, read_table, write_frame
 from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
+from dswtorch.frontend.track_table import check_audiovisual, track_table, with_unrecorded_stream
+from dswtorch.tracking.checkpoint import load
 
 Estimator = Callable[[Table], pd.DataFrame]
 
@@ -39,7 +41,11 @@ def _estimator(config: DictConfig) -> Estimator:
         from dswtorch.cli.track_structure import estimator
 
         return estimator(config)
-    raise NotImplementedError
+    tracker = load(config.checkpoint)
+    if config.input is not None:
+        return lambda table: track_table(tracker, table)
+    check_audiovisual(tracker, config.checkpoint)
+    return lambda table: track_table(tracker, with_unrecorded_stream(table, tracker))
 
 
 def _track_recording(config: DictConfig) -> pd.DataFrame:

@@ -19,6 +19,8 @@ MAX_DEPTH = 16
 MAX_VALUES = 100_000  # counted with aliases expanded
 
 _TYPOGRAPHY = str.maketrans("−–\u00a0“”‘’", "-- \"\"''")
+# OpenCV's own first line, a fence copied along from a manual, and a comment in JSON.
+_NOT_CONTENT = re.compile(r"^ *(%YAML:|```|//).*", re.MULTILINE)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -126,7 +128,7 @@ def read_document(path: str | Path) -> Entry:
     """The top entry of a YAML or JSON file. No tag in the file is acted on."""
     path = Path(path)
     text = read_text(path, MAX_BYTES).translate(_TYPOGRAPHY).expandtabs(4)
-    text = re.sub(r"\A%YAML:.*", "", text)  # OpenCV's own first line is not YAML
+    text = _NOT_CONTENT.sub("", text)
     try:
         _check_limits(yaml.parse(text, yaml.BaseLoader), path)
         node = yaml.compose(text, yaml.BaseLoader)

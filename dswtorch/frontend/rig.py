@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import yaml
-from scipy.spatial.distance import pdist
 
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path
@@ -130,15 +129,16 @@ def _microphones(entry: Entry, units: Entry | None) -> np.ndarray:
     if units and unit not in _UNITS:
         raise units.error(f"expected one of {', '.join(_UNITS)}")
     positions = np.array([parse_point(item) for item in items]) * _UNITS[unit]
-    distances = pdist(positions)
+    first, second = np.triu_indices(len(items), 1)
+    distances = np.linalg.norm(positions[first] - positions[second], axis=1)
     if units is None and (distances.max() > _LARGEST_LIKELY_ARRAY or distances.min() >= 2):
         raise entry.error(
             f"the array is {distances.max():g} m across, so the positions seem to be in "
             "centimetres or millimetres; give metres, or add `units: cm`, `mm` or `m`"
         )
     if distances.min() < 1e-4:
-        first, second = (index[distances.argmin()] for index in np.triu_indices(len(items), 1))
-        raise items[second].error(f"microphones {first + 1} and {second + 1} are at one place")
-    if pdist(positions[:, :2]).max() < 1e-3:
+        one, other = first[distances.argmin()], second[distances.argmin()]
+        raise items[other].error(f"microphones {one + 1} and {other + 1} are at one place")
+    if np.ptp(positions[:, :2], axis=0).max() < 1e-3:
         raise entry.error("the microphones stand above one another (z is up): no azimuth is heard")
     return positions

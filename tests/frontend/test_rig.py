@@ -41,6 +41,7 @@ SAME = {
     "named": "microphones:\n  left: {x: 0, y: -0.05}\n  right: {x: 0.01, y: 0.05, z: 0}" + CAMERA,
     "centimetres": "units: cm\nmicrophones: [[0, -5, 0], [1, 5, 0]]" + CAMERA,
     "notes": "---\nname: desk\nfront_deg:\n" + CLEAN + "...\n",
+    "fenced": f"```yaml\n// desk\n{CLEAN}```\n",
     "merge": CLEAN.replace("fov_deg: 61", "<<: {fov_deg: 61}"),
 }
 

@@ -21,7 +21,8 @@ def microphone_pairs(count: int) -> Tensor:
 def phat_cross_spectra(frames: Tensor, pairs: Tensor) -> Tensor:
     """Spectra (..., C, F) to cross spectra of unit size (..., P, F); 0 where a channel is."""
     phases = frames.sgn()
-    return phases.index_select(-2, pairs[:, 0]) * phases.conj().index_select(-2, pairs[:, 1])
+    firsts = phases.index_select(-2, pairs[:, 0])
+    return firsts.mul_(phases.conj_physical().index_select(-2, pairs[:, 1]))
 
 
 def gcc_phat(cross: Tensor, frequencies: Tensor, lags: Tensor) -> Tensor:

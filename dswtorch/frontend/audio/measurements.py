@@ -74,7 +74,7 @@ def window_means(
     done = int(np.searchsorted(centres, -width / 4))
 
     def means(until: float) -> Iterator[tuple[np.ndarray, list[Tensor]]]:
-        steps = np.arange(done, max(done, np.searchsorted(centres, until)))
+        steps = np.arange(done, int(np.searchsorted(centres, until)))
         if len(steps):
             distance = np.abs(centres[steps, None] - first - np.arange(len(held[0])))
             share = torch.tensor(np.clip((width + 1) / 2 - distance, 0, 1), dtype=torch.float32)

@@ -27,12 +27,11 @@ def render_frames(scene: Scene, camera: Camera | None = None) -> Iterator[Frame]
     tracks = [_placements(talker, times, camera) for talker in scene.talkers]
     for index, time in enumerate(times):
         picture = background.copy()
-        placed = [
-            (talker, *track[index]) for talker, track in zip(scene.talkers, tracks, strict=True)
-        ]
-        for talker, u, v, scale, shown, pose in sorted(placed, key=lambda row: row[3]):
+        for person in np.argsort([track[index, 2] for track in tracks]):  # the nearest comes last
+            u, v, scale, shown, pose = tracks[person][index]
             if shown > 0 and np.isfinite(u):
-                _paste(picture, talker.actor.portraits[int(pose)], (u, v), scale, shown)
+                portrait = scene.talkers[person].actor.portraits[int(pose)]
+                _paste(picture, portrait, (u, v), scale, shown)
         yield Frame(float(time), cv2.add(picture, grains[index % 3], dtype=cv2.CV_8U))
 
 

@@ -100,7 +100,7 @@ class Scene:
             if self.rig.cameras:
                 camera = next(iter(self.rig.cameras.values()))
                 pixels = camera.project(mouth)
-                visible = ((pixels >= 0) & (pixels < camera.size)).all(axis=1)
+                visible[:] = ((pixels >= 0) & (pixels < camera.size)).all(axis=1)
             columns = {
                 "time": self.times,
                 "person": person,

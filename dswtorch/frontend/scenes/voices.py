@@ -30,7 +30,8 @@ def babble(duration: float, rng: np.random.Generator) -> np.ndarray:
 
 def _vowel(pitch: float, tract: float, rng: np.random.Generator) -> np.ndarray:
     length = int(rng.uniform(0.09, 0.25) * RATE)
-    cycles = np.cumsum(np.linspace(*pitch * rng.uniform(0.85, 1.2, 2), length)) / RATE
+    first, last = pitch * rng.uniform(0.85, 1.2, 2)
+    cycles = np.cumsum(np.linspace(first, last, length)) / RATE
     pulses = np.diff(np.floor(cycles), prepend=0)
     sound = lfilter([1], [1, -0.6], pulses + rng.normal(0, 0.01, length))
     for formant in [*rng.choice(_VOWEL_FORMANTS) * rng.uniform(0.92, 1.08, 3), 3500, 4500]:

@@ -37,7 +37,8 @@ def write_video(
         video = container.add_stream("libx264", rate, {"preset": "veryfast", "crf": "20"})
         video.codec_context.time_base = _TICK
         audio = container.add_stream("aac", _SOUND_RATE) if sound else None
-        start, heard, pieces = None, 0.0, iter(())
+        start, heard = None, 0.0
+        pieces: Iterator[av.AudioFrame] = iter(())
         for time, picture in frames:
             height, width = (side // 2 * 2 for side in picture.shape[:2])  # H.264 needs even sides
             if start is None:
