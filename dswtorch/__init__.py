@@ -13,6 +13,7 @@ from dswtorch.models.motion import (
     ConstantAcceleration,
     ConstantVelocity,
     CoordinatedTurn,
+    DampedVelocity,
     LinearMotion,
     Motion,
     RandomWalk,
@@ -27,12 +28,41 @@ from dswtorch.models.sensors import (
     Sensor,
     TimeDifference,
 )
+from dswtorch.tracking.checkpoint import load
+from dswtorch.tracking.tracker import Tracker
 from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "DSWEKF", "Bearing", "ConstantAcceleration", "ConstantVelocity", "CoordinatedTurn", "GateWeights", "Gaussian",
-    "InputError", "InputWarning", "LinearMotion", "LinearSensor", "Motion", "PinholeCamera", "Position", "RandomWalk", "Range", "RotatingVector", "Sensor",
-    "SoftmaxWeights", "StepContext", "Table", "TimeDifference", "Track", "circular_rmse", "dirichlet_oracle", "gaussian_oracle", "read_table",
+    "DSWEKF",
+    "Bearing",
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "CoordinatedTurn",
+    "DampedVelocity",
+    "GateWeights",
+    "Gaussian",
+    "InputError",
+    "InputWarning",
+    "LinearMotion",
+    "LinearSensor",
+    "Motion",
+    "PinholeCamera",
+    "Position",
+    "RandomWalk",
+    "Range",
+    "RotatingVector",
+    "Sensor",
+    "SoftmaxWeights",
+    "StepContext",
+    "Table",
+    "TimeDifference",
+    "Track",
+    "Tracker",
+    "circular_rmse",
+    "dirichlet_oracle",
+    "gaussian_oracle",
+    "load",
+    "read_table",
 ]

@@ -199,7 +199,9 @@ class DSWEKF(nn.Module):
     ) -> Track:
         """`track` with each belief given the whole sequence. Arguments are as when it was made."""
         shaper = Shaper(self.sensors, track.mean, track.mean.dtype)
-        valid = shaper.valid_steps([shaper.size[1]] * shaper.size[0] if lengths is None else lengths)
+        valid = shaper.valid_steps(
+            [shaper.size[1]] * shaper.size[0] if lengths is None else lengths
+        )
         motion_inputs = {
             name: None if value is None else fill_padding(value, valid, 1)
             for name, value in self._motion_inputs(shaper, dt, control, process_scale).items()
@@ -223,7 +225,11 @@ class DSWEKF(nn.Module):
             control = shaper.per_step(control, "control", self.motion.control_size)
         if scale is not None:
             scale = shaper.number_or_per_step(scale, "process_scale")
-        return {"dt": shaper.number_or_per_step(dt, "dt"), "control": control, "process_scale": scale}
+        return {
+            "dt": shaper.number_or_per_step(dt, "dt"),
+            "control": control,
+            "process_scale": scale,
+        }
 
     def _check_finite(self, track: Track, inputs: Inputs) -> None:
         # What is not finite stays so, which makes the last step enough to look at.

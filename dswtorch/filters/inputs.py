@@ -36,9 +36,13 @@ class Inputs(NamedTuple):
     def blanked(self, valid: Tensor) -> "Inputs":
         """With nothing observed and next to no time passing where `valid` (B, T) is false."""
         harmless = pytree.tree_map_only(
-            Tensor, lambda tensor: tensor if tensor.shape[1] == 1 else fill_padding(tensor, valid, 1), self
+            Tensor,
+            lambda tensor: tensor if tensor.shape[1] == 1 else fill_padding(tensor, valid, 1),
+            self,
         )
-        observations = tuple(fill_padding(observed, valid, torch.nan) for observed in self.observations)
+        observations = tuple(
+            fill_padding(observed, valid, torch.nan) for observed in self.observations
+        )
         return harmless._replace(observations=observations, dt=fill_padding(self.dt, valid, 1e-6))
 
 
@@ -93,7 +97,9 @@ class Shaper:
         ):
             sizes = ", ".join("any" if size is None else str(size) for size in shape)
             letters = "(B, T, D)" if tail else "(B, T)"
-            raise InputError(f"{name} must have shape {letters} = ({sizes}), not {_describe(value)}")
+            raise InputError(
+                f"{name} must have shape {letters} = ({sizes}), not {_describe(value)}"
+            )
         return self._cast(value)
 
     def number_or_per_step(self, value: Any, name: str, *tail: int) -> Tensor:

@@ -102,7 +102,9 @@ def unroll(
     belief = Belief(*(part.expand(batch, *part.shape[1:]).contiguous() for part in prior))
     history = []
     for row in zip(*columns, strict=True):
-        belief, weights, log_likelihood = step(system, belief, pytree.tree_unflatten(row, structure))
+        belief, weights, log_likelihood = step(
+            system, belief, pytree.tree_unflatten(row, structure)
+        )
         history.append((*belief, weights, log_likelihood))
     mean, root, weights, log_likelihood = (torch.stack(x, 1) for x in zip(*history, strict=True))
     return Track(*Belief(mean, root).gaussian(), weights, log_likelihood)

@@ -24,7 +24,9 @@ def automatic_jacobian(
 
     def once_a_direction(tensor: Tensor) -> Tensor:
         """(*batch, *rest) as (size · batch, *rest)."""
-        return tensor.expand(size, *tensor.shape).reshape(-1, *tensor.shape[len(batch) :])
+        return tensor.expand(size, *tensor.shape).reshape(
+            size * batch.numel(), *tensor.shape[len(batch) :]
+        )
 
     repeated = [None if argument is None else once_a_direction(argument) for argument in arguments]
     identity = torch.eye(size, dtype=state.dtype, device=state.device)

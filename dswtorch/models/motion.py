@@ -79,7 +79,7 @@ class Kinematic(Motion):
         self.size = dims * self.order
 
     def forward(self, state: Tensor, dt: Tensor, control: Tensor | None = None) -> Tensor:
-        return (self.jacobian(state, dt) * state[..., None, :]).sum(-1)
+        return (self.jacobian(state, dt, control) * state[..., None, :]).sum(-1)
 
     def jacobian(self, state: Tensor, dt: Tensor, control: Tensor | None = None) -> Tensor:
         zero = torch.zeros_like(dt)
@@ -109,6 +109,25 @@ class ConstantAcceleration(Kinematic):
     """State: `dims` positions, velocities, then accelerations. `noise` drives the jerk."""
 
     order = 3
+
+
+class DampedVelocity(ConstantVelocity):
+    """Constant velocity, slowed by its control: a damping rate (..., 1) per second, by default 0.
+
+    Over a step the velocity shrinks by exp(−rate · dt), so a track comes to rest in a long gap.
+    """
+
+    control_size = 1
+
+    def jacobian(self, state: Tensor, dt: Tensor, control: Tensor | None = None) -> Tensor:
+        if control is None:
+            return super().jacobian(state, dt)
+        decay = control[..., 0] * dt
+        # (1 − e⁻ᵈ)/d to within 10 %, with no quotient of zeros.
+        travel = dt * (1 + decay / 6) / (1 + decay * (4 + decay) / 6)
+        zero = torch.zeros_like(decay)
+        blocks = torch.stack([zero + 1, travel, zero, (-decay).exp()], -1).unflatten(-1, (2, 2))
+        return _kronecker(blocks, torch.eye(self.dims, dtype=dt.dtype, device=dt.device))
 
 
 # sin(h)/h = Σ SINC_SERIES[k] · h²ᵏ, exact to float64 below SINC_LIMIT, where the quotient is not.

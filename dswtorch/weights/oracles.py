@@ -54,7 +54,9 @@ def gaussian_oracle(log_likelihoods: Tensor, mean: float = 0.5, variance: float 
             "use the Dirichlet oracle"
         )
     if not (0 <= mean <= 1 and 0 <= variance < torch.inf):
-        raise InputError(f"mean must be in [0, 1] and variance not negative; got {mean}, {variance}")
+        raise InputError(
+            f"mean must be in [0, 1] and variance not negative; got {mean}, {variance}"
+        )
     first, second = log_likelihoods.where(present, 0).unbind(-1)
     share = (mean + variance * (first - second)).clamp(0, 1)
     return torch.stack([share, 1 - share], -1).where(present.all(-1, keepdim=True), present)

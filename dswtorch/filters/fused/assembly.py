@@ -48,7 +48,9 @@ class _Arithmetic:
                 value = self(EXPANSIONS[node.operation](*arguments, self.precision))
             else:
                 operands = [self.values.get(a) or self(a) for a in node.arguments]  # type: ignore[arg-type]
-                value = self._emit(self.inside if varies else self.before, node.operation, *operands)
+                value = self._emit(
+                    self.inside if varies else self.before, node.operation, *operands
+                )
             self.bind(node, value, varies)
         return self.values[scalar]
 
@@ -138,7 +140,9 @@ class _Memory:
             return
         for lane, row in enumerate(rows):
             for index, value in enumerate(values):
-                code.store(code.extract_element(value, _INDEX(lane)), code.gep(row, [_INDEX(index)]))
+                code.store(
+                    code.extract_element(value, _INDEX(lane)), code.gep(row, [_INDEX(index)])
+                )
 
 
 def assemble(loop: Loop, dtype: np.dtype) -> str:
@@ -158,12 +162,16 @@ def assemble(loop: Loop, dtype: np.dtype) -> str:
     time = inside.sub(memory.steps, next_count) if loop.backwards else count
 
     for array, port in enumerate(loop.reads):
-        memory.read(array, port, *((before, _INDEX(0)) if port.layout == "once" else (inside, time)))
+        memory.read(
+            array, port, *((before, _INDEX(0)) if port.layout == "once" else (inside, time))
+        )
     for one, value in zip(loop.carried, carried, strict=True):
         value.add_incoming(arithmetic(one.first), before.block)
         value.add_incoming(arithmetic(one.next), inside.block)
     for array, port in enumerate(loop.writes, len(loop.reads)):
-        memory.write(array, port, *((after, _INDEX(0)) if port.layout == "once" else (inside, time)))
+        memory.write(
+            array, port, *((after, _INDEX(0)) if port.layout == "once" else (inside, time))
+        )
 
     count.add_incoming(_INDEX(0), before.block)
     count.add_incoming(next_count, inside.block)

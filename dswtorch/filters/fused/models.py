@@ -47,6 +47,14 @@ def _kinematic(state: Array, values: Values) -> Array:
     )
 
 
+def _damped(state: Array, values: Values) -> Array:
+    if "control" not in values:
+        return _kinematic(state, values)
+    (position, velocity), decay = state.reshape(2, -1), values["control"][0] * values["dt"]
+    travel = values["dt"] * (1 + decay / 6) / (1 + decay * (4 + decay) / 6)
+    return np.concatenate([position + velocity * travel, velocity * exp(-decay)])
+
+
 def _kinematic_noise(size: int, values: Values) -> Array:
     dt, order = values["dt"], size // len(values["noise"])
     growth = np.array([sqrt(dt) * math.prod([dt] * power) for power in reversed(range(order))])
@@ -85,6 +93,7 @@ MOTIONS: dict[type, tuple[Callable[[Array, Values], Any], Callable[[int, Values]
     motion.RandomWalk: (_kinematic, _kinematic_noise),
     motion.ConstantVelocity: (_kinematic, _kinematic_noise),
     motion.ConstantAcceleration: (_kinematic, _kinematic_noise),
+    motion.DampedVelocity: (_damped, _kinematic_noise),
     motion.CoordinatedTurn: (_turn, _turn_noise),
     motion.LinearMotion: (_linear, lambda size, values: as_root(values["noise"])),
 }

@@ -86,7 +86,9 @@ def _innovate(stream: _Stream, point: Array, predicted: Array) -> Array:
     rows = np.column_stack([jacobian, stream.only(residual)])
     noise = models.as_root(values["noise"])
     for row in range(len(rows)):
-        rows[row] = (rows[row] - noise[row, :row] @ rows[:row] if row else rows[0]) / noise[row, row]
+        rows[row] = (rows[row] - noise[row, :row] @ rows[:row] if row else rows[0]) / noise[
+            row, row
+        ]
     return rows
 
 
@@ -124,7 +126,9 @@ def _weigh(
     if "weights" in values:
         return list(values["weights"])
     if "thresholds" in values:
-        return [where(less(*pair), 1.0, 0.0) for pair in zip(nis, values["thresholds"], strict=True)]
+        return [
+            where(less(*pair), 1.0, 0.0) for pair in zip(nis, values["thresholds"], strict=True)
+        ]
     scores = list(values["logits"])
     for index, slope in enumerate(values.get("slopes", ())):
         slope = where(streams[index].present, slope, 0.0)
@@ -153,5 +157,7 @@ def step(structure: Structure, mean: Array, root: Array, values: Values) -> tupl
         for deviation in models.as_root(stream.values["noise"]).diagonal()
     )
     lower = np.tril(new_root @ new_root.T)
-    covariance = (lower + np.tril(lower, -1).T) * (1 + np.eye(len(mean)) * structure.rounding_margin)
+    covariance = (lower + np.tril(lower, -1).T) * (
+        1 + np.eye(len(mean)) * structure.rounding_margin
+    )
     return new_root, [mean, covariance, weights, -(normalizer + squares + log_spread) / 2]

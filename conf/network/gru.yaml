@@ -1,0 +1,2 @@
+_target_: gru
+hidden: 32

@@ -1,0 +1,2 @@
+_target_: lstm
+hidden: 64

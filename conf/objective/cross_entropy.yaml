@@ -1,0 +1,3 @@
+defaults: [tracking, _self_]
+
+loss: cross_entropy  # with the oracle's weights

@@ -1,0 +1,3 @@
+defaults: [tracking, _self_]
+
+loss: kl  # the Kullback-Leibler divergence from the oracle's weights

@@ -1,0 +1,3 @@
+defaults: [tracking, _self_]
+
+oracle_epochs: 3

@@ -1,0 +1,3 @@
+defaults: [tracking, _self_]
+
+prepare: dswtorch.training.unsupervised:complete_truth  # only where the truth is missing

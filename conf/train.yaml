@@ -1,0 +1,50 @@
+defaults:
+  - _self_
+  - data: simulator
+  - model: azimuth
+  - network: lstm
+  - objective: tracking
+  - trainer: default
+  - experiment: null
+
+seed: 0
+output_dir: null  # by default a new folder under outputs/
+resume: false  # go on with the run in output_dir; give the same overrides again
+patience: 15  # stop after so many epochs without a better validation error
+features: null  # the reliability columns to use, such as [audio.snr_db]; null takes all
+
+steering:  # what the network sees and sets
+  reject: true  # a class "trust none", so that the weights may sum to less than 1
+  mask: true  # leave missing streams out of the softmax
+  innovation: true  # a stream's weight falls as it disagrees with the prediction
+  history: true  # see how the measurements move and differ, not only the reliability columns
+  direction: true  # see the azimuth itself, and so learn a rig's own errors
+  correction: true  # correct each measurement
+  motion: true  # set the process noise and the damping at each step
+  calibration: true  # widen the reported covariance to fit the real error
+  latency: false  # learn how late the measurements are, and report that far ahead
+
+batch:
+  size: 32  # windows in one step, over all processes
+  window: 300  # steps in a window, which is as far as gradients reach
+  per_epoch: 100
+
+optimizer:
+  name: adamw  # or sgd
+  lr: 0.006
+  weight_decay: 0.1
+  clip: 1.0  # the largest gradient norm
+
+augmentation:  # the chance of each change to a training window; null for none
+  reverse: 0.5  # play it backwards
+  mirror: 0.5  # swap left and right (this and the next three: azimuths only)
+  turn: 0.15  # turn it to anywhere on the circle
+  pause: 0.2  # slow or stop the target
+  jump: 0.08  # move the target at once by 45° to 140°
+  pace: 0.5  # stretch or squeeze time
+  outliers: 0.15  # a still rival captures a stream in bursts
+  noise: 0.15  # a stream is noisier, and offset
+  gaps: 0.2  # a stream is missing in bursts
+  drop_stream: 0.05  # a stream is missing throughout
+  drop_features: 0.15  # the reliability columns are missing
+  shift_features: 0.7  # they read high or low, as for another speaker

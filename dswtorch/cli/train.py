@@ -1,0 +1,56 @@
+"""Train a tracker on sequence tables or on the simulator."""
+
+import os
+from datetime import datetime
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from dswtorch.cli.app import command
+from dswtorch.errors import InputError
+
+_SHARED_FOLDER = "DSWTORCH_RUN_DIR"  # tells the further processes of one run where it is
+
+
+def plain_config(config: DictConfig) -> dict[str, Any]:
+    """`config` resolved into dicts and lists, which a checkpoint can hold."""
+    settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], settings)
+
+
+def _output_folder(settings: dict[str, Any]) -> Path:
+    """One folder for all processes of a run, and another for each job of a sweep."""
+    hydra, chosen = HydraConfig.get(), settings["output_dir"]
+    if "LOCAL_RANK" in os.environ and _SHARED_FOLDER in os.environ:
+        return Path(os.environ[_SHARED_FOLDER])
+    if hydra.mode == RunMode.MULTIRUN:
+        return Path(chosen, str(hydra.job.num)) if chosen else Path(hydra.runtime.output_dir)
+    if chosen:
+        return Path(chosen).expanduser()
+    if settings["resume"] or settings["trainer"]["num_nodes"] > 1 or "LOCAL_RANK" in os.environ:
+        raise InputError("resuming, and processes that are started apart, need an output_dir")
+    return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{os.getpid()}")
+
+
+@command("train")
+def main(config: DictConfig) -> None:
+    from dswtorch.training.fit import fit  # Lightning is slow to load, and --help needs none
+
+    settings = plain_config(config)
+    if "path" in settings["data"]:  # so that evaluation finds the data from any folder
+        settings["data"]["path"] = str(Path(settings["data"]["path"]).expanduser().absolute())
+    folder = _output_folder(settings)
+    os.environ[_SHARED_FOLDER] = str(folder)
+    scores = fit(settings, folder)
+    if scores is None:
+        return
+    against = "its own targets" if settings["objective"]["prepare"] else "the truth"
+    print(
+        f"\nValidation RMSE against {against}: learned {scores['learned']:.3f}, "
+        f"EKF {scores['ekf']:.3f}, oracle {scores['oracle']:.3f}\n"
+        f"Checkpoint:  {folder / 'best.ckpt'}\n"
+        f"TensorBoard: tensorboard --logdir {folder}"
+    )

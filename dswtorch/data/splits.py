@@ -1,0 +1,63 @@
+"""Where training, validation and test tables come from."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dswtorch.data.folders import SPLITS, find_tables, natural_order, split_folders
+from dswtorch.data.simulator import simulate
+from dswtorch.data.table import Table, read_table
+from dswtorch.errors import InputError
+
+Source = Callable[[], Table]
+"""Gives a table when called, so that a process can leave out those of the others."""
+
+
+def sources(data: Mapping[str, Any], split: str) -> list[Source]:
+    """The "train", "val" or "test" tables of a `data` setting, as in conf/data."""
+    if "path" not in data:
+        options = {key: data[key] for key in ("streams", "seconds", "rate")}
+        seed = len(SPLITS) * data["seed"] + SPLITS.index(split)
+        return [
+            partial(lambda x: x, table) for table in simulate(data[split], seed=seed, **options)
+        ]
+    path = Path(data["path"]).expanduser()
+    if split == "test" or {"train", "val"} <= split_folders(path).keys():
+        return [partial(read_table, file) for file in find_tables(path, split)]
+    return _hold_out(path, data["val_share"])[split == "val"]
+
+
+def load_split(data: Mapping[str, Any], split: str) -> list[Table]:
+    return [source() for source in sources(data, split)]
+
+
+def _hold_out(path: Path, share: float) -> tuple[list[Source], list[Source]]:
+    """Training and validation tables: apart by group, else by file, else by time."""
+    if not 0 < share < 1:
+        raise InputError(f"data.val_share must lie between 0 and 1, not {share}")
+    folders = split_folders(path)
+    kept_apart = [folders[split] for split in ("val", "test") if split in folders]
+    files = [file for file in find_tables(path, "train") if file.parent not in kept_apart]
+    if not files:
+        raise InputError(f"{path}: holds no table to train on, only {kept_apart[0].name}/")
+    if "val" in folders:
+        held = find_tables(path, "val")
+    elif len(files) == 1:
+        table = read_table(files[0])
+        cut = round(len(table) * (1 - share))
+        return [partial(_rows, table, slice(cut))], [partial(_rows, table, slice(cut, None))]
+    else:
+        owners = [file.stem.split("_")[0] for file in files]
+        owners = owners if len(set(owners)) > 1 else [file.stem for file in files]
+        names = sorted(set(owners), key=natural_order)
+        last = names[-min(max(1, round(share * len(names))), len(names) - 1) :]
+        held = [file for file, owner in zip(files, owners, strict=True) if owner in last]
+    train = [file for file in files if file not in held]
+    return [partial(read_table, f) for f in train], [partial(read_table, f) for f in held]
+
+
+def _rows(table: Table, rows: slice) -> Table:
+    if not len(table.time[rows]):
+        raise InputError(f"{table.source}: {len(table)} rows are too few to train and validate on")
+    return Table(table.name, {name: x[rows] for name, x in table.columns.items()}, table.source)

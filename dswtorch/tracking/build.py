@@ -1,0 +1,107 @@
+"""Makes a tracker from plain settings: the `model`, `network` and `steering` of conf/train.yaml."""
+
+import pkgutil
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from dswtorch.data.batch import Layout, is_angle
+from dswtorch.data.table import Table
+from dswtorch.errors import InputError
+from dswtorch.filters.dswekf import DSWEKF
+from dswtorch.filters.fused.models import MOTIONS, SENSORS
+from dswtorch.filters.gaussian import Gaussian
+from dswtorch.models.noise import Noise, as_constant
+from dswtorch.tracking.steering import Steering
+from dswtorch.tracking.tracker import Tracker
+from dswtorch.weights.features import Features
+from dswtorch.weights.networks import NETWORKS
+
+Settings = Mapping[str, Any]
+
+_BUILT_IN: dict[str, Any] = {f"dswtorch.{kind.__name__}": kind for kind in (*MOTIONS, *SENSORS)}
+_BUILT_IN |= NETWORKS
+_COLUMN_KEYS = ("measurement", "geometry_columns")
+
+
+def _make(settings: Settings, trust_code: bool, **more: Any) -> Any:
+    """Call what `_target_` names. Without `trust_code`, that must be on the list of built-ins."""
+    arguments = {key: value for key, value in settings.items() if key not in _COLUMN_KEYS}
+    target = arguments.pop("_target_")
+    if target not in _BUILT_IN and not trust_code:
+        raise InputError(
+            f"it uses {target!r}, which is not part of dswtorch. Importing that runs its code: "
+            "if you trust it, pass trust_code=True (trust_code=true to a command)"
+        )
+    try:
+        kind = _BUILT_IN.get(target) or pkgutil.resolve_name(target)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot import the _target_ {target!r}: {error}") from error
+    try:
+        return kind(**arguments, **more)
+    except TypeError as error:
+        raise InputError(f"cannot make {target} from {arguments}: {error}") from error
+
+
+def _sensor_settings(model: Settings, stream: str) -> Settings:
+    """A stream's own entry amends the common sensor, or replaces it if it names another type."""
+    own = model["streams"].get(stream) or {}
+    return own if "_target_" in own else {**model["sensor"], **own}
+
+
+def find_layout(model: Settings, tables: Sequence[Table], features: list[str] | None) -> Layout:
+    """The columns of the training `tables` that `model` reads. `features=None` takes all others."""
+    columns = dict.fromkeys(name for table in tables for name in table.columns)
+    streams = list(dict.fromkeys(stream for table in tables for stream in table.streams))
+    where = tables[0].source or tables[0].name
+    for stream in model["streams"]:
+        if stream not in streams:
+            raise InputError(f"{where}: has no stream '{stream}', which model.streams names")
+    if not streams:
+        raise InputError(f"{where}: has no stream; name columns like audio.azimuth_deg")
+    measurement, geometry = (
+        {stream: list(_sensor_settings(model, stream).get(key, [])) for stream in streams}
+        for key in _COLUMN_KEYS
+    )
+    steps = np.concatenate([np.diff(table.time) for table in tables])
+    if not len(steps):
+        raise InputError(f"{where}: one row is too few to train on")
+    layout = Layout(measurement, geometry, [], list(model["target"]), float(np.median(steps)))
+    taken = {*layout.measured_columns, *layout.geometry_columns}
+    for stream in streams:
+        if not measurement[stream]:
+            raise InputError(f"the sensor of stream '{stream}' needs `measurement`: its columns")
+    for name in [*sorted(taken), *(features or [])]:
+        if name not in columns:
+            raise InputError(
+                f"{where}: the column '{name}' is missing; another model= or experiment= may fit"
+            )
+    others = [name for name in columns if name.partition(".")[0] in streams and name not in taken]
+    layout.features.extend(others if features is None else features)
+    return layout
+
+
+def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker:
+    """An untrained tracker for `layout`."""
+    model, steering = config["model"], Steering(**config["steering"])
+    motion = _make(model["motion"], trust_code)
+    sensors = {name: _make(_sensor_settings(model, name), trust_code) for name in layout.streams}
+    ekf = DSWEKF(motion, sensors, model["backend"], iterations=model["iterations"])
+    mean = as_constant(model["prior"]["mean"], "model.prior.mean").float()
+    if mean.shape not in ((), (motion.size,)) or len(layout.target) > motion.size:
+        raise InputError(f"model.prior.mean and model.target must fit a state of {motion.size}")
+    covariance = Noise(model["prior"]["variance"], motion.size, learn=False).covariance()
+    prior = Gaussian(mean.expand(motion.size).clone(), covariance.to(torch.float32))
+
+    channels = [name for own in layout.measurement.values() for name in own]
+    angular = [is_angle(name) for name in channels]
+    features = Features(
+        channels, angular, len(layout.features), steering.history, steering.direction
+    )
+    outputs = sum(steering.sizes(len(sensors), len(channels)))
+    network = _make(config["network"], trust_code, inputs=features.size, outputs=outputs)
+    tracker = Tracker(layout, ekf, prior, features, network, steering)
+    tracker.config = dict(config)
+    return tracker

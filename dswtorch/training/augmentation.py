@@ -1,0 +1,133 @@
+"""Random changes to a training batch, so that a few recordings teach more than themselves."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dswtorch.data.batch import Batch, Layout
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """The chance of each change, for each sequence; conf/train.yaml explains them."""
+
+    reverse: float
+    mirror: float
+    turn: float
+    pause: float
+    jump: float
+    pace: float
+    outliers: float
+    noise: float
+    gaps: float
+    drop_stream: float
+    drop_features: float
+    shift_features: float
+
+
+class _Dice:
+    """Random tensors that broadcast against (B, T, K)."""
+
+    def __init__(self, batch: Batch, generator: torch.Generator) -> None:
+        self.sequences, self.generator = len(batch.dt), generator
+        self.time = batch.dt.cumsum(1)[..., None]
+
+    def uniform(self, low: float, high: float, width: int = 1) -> Tensor:
+        return low + (high - low) * torch.rand(self.sequences, 1, width, generator=self.generator)
+
+    def normal(self, width: int, steps: int = 1) -> Tensor:
+        return torch.randn(self.sequences, steps, width, generator=self.generator)
+
+    def chance(self, probability: float, width: int = 1) -> Tensor:
+        return self.uniform(0, 1, width) < probability
+
+    def bursts(self, width: int, longest: float) -> Tensor:
+        """(B, T, width): a few stretches, each of up to `longest` seconds."""
+        inside = torch.zeros((), dtype=torch.bool)
+        for _ in range(3):
+            start = self.uniform(0, 1, width) * self.time[:, -1:]
+            inside = inside | (self.time > start) & (
+                self.time < start + self.uniform(0, longest, width)
+            )
+        return inside
+
+
+def _move_target(batch: Batch, chances: Augmentation, dice: _Dice) -> Batch:
+    """Change the target's path and keep each stream's errors. For streams of azimuths."""
+    moves = batch.truth.diff(dim=1, prepend=batch.truth[:, :1]).nan_to_num()
+    moves = moves - math.tau * (moves / math.tau).round()
+    slowed = dice.uniform(-0.5, 1).clamp_min(0) * ~dice.bursts(1, longest=10)
+    shift = dice.chance(chances.pause) * ((slowed - 1) * moves).cumsum(1)
+    shift = shift + dice.chance(chances.turn) * dice.uniform(-math.pi, math.pi)
+    later = dice.time > dice.uniform(0.1, 0.9) * dice.time[:, -1:]
+    shift = (
+        shift + (dice.chance(chances.jump) & later) * dice.uniform(0.8, 2.4) * dice.normal(1).sign()
+    )
+    sign = 1 - 2.0 * dice.chance(chances.mirror)
+    return batch._replace(
+        measured=sign * (batch.measured + shift), truth=sign * (batch.truth + shift)
+    )
+
+
+def _spoil_streams(
+    batch: Batch, layout: Layout, unit: Tensor, chances: Augmentation, dice: _Dice
+) -> Batch:
+    streams, (_, steps, channels) = len(layout.streams), batch.measured.shape
+    owner = [layout.streams.index(name.partition(".")[0]) for name in layout.measured_columns]
+    measured, jitter = batch.measured, unit * dice.normal(channels, steps)
+
+    # A rival that stands still, somewhere near where the target is at some other time.
+    moment = (dice.uniform(0, 1, channels) * batch.valid.sum(1)[:, None, None]).long()
+    rival = measured.gather(1, moment.clamp_max(steps - 1)) + 10 * unit * dice.normal(channels)
+    captured = dice.chance(chances.outliers, streams) & dice.bursts(streams, longest=4)
+    captured = captured[..., owner] & ~measured.isnan()
+    roughness = (measured.diff(n=2, dim=1).abs() / unit).nanmedian(1, keepdim=True).values / 2
+    measured = (rival + roughness.nan_to_num(1.0) * jitter).where(captured, measured)
+
+    # Another rig: noisier, and the more off the rougher the stream already is.
+    worse = dice.chance(chances.noise, streams)[..., owner]
+    level = (0.3 + roughness.nan_to_num(1.0)) * dice.uniform(0, 1.5, channels)
+    measured = measured + worse * level * (jitter + unit * dice.normal(channels))
+
+    lost = dice.chance(chances.gaps, streams) & dice.bursts(streams, longest=4)
+    dropped = dice.chance(chances.drop_stream) & (
+        dice.uniform(0, streams).long() == torch.arange(streams)
+    )
+    lost = lost | (dropped & (streams > 1))
+    of_feature = [layout.streams.index(name.partition(".")[0]) for name in layout.features]
+    return batch._replace(
+        measured=measured.masked_fill(lost[..., owner], torch.nan),
+        features=batch.features.masked_fill(lost[..., of_feature], torch.nan),
+    )
+
+
+def augment(
+    batch: Batch,
+    layout: Layout,
+    scales: tuple[Tensor, Tensor],
+    chances: Augmentation,
+    generator: torch.Generator,
+) -> Batch:
+    """`scales` are each measured number's usual jump (C,) and each feature's spread (F,)."""
+    unit, spread = scales
+    dice = _Dice(batch, generator)
+    backwards = (dice.chance(chances.reverse)[:, 0, 0] & batch.valid.all(1)).nonzero()[:, 0]
+    turned = Batch(*(part[backwards].flip(1) for part in batch))
+    turned = turned._replace(dt=turned.dt.roll(1, 1))
+    batch = Batch(*(a.index_copy(0, backwards, b) for a, b in zip(batch, turned, strict=True)))
+    batch = batch._replace(
+        dt=batch.dt * (dice.chance(chances.pace) * dice.uniform(-0.4, 0.4)).exp()[:, 0]
+    )
+    if layout.angular and layout.direct:
+        batch = _move_target(batch, chances, dice)
+    batch = _spoil_streams(batch, layout, unit, chances, dice)
+
+    count = len(layout.features)
+    features = batch.features + dice.chance(chances.shift_features) * 0.3 * spread * dice.normal(
+        count
+    )
+    # All at once, as in a table from another front end, and also one by one.
+    dropped = dice.chance(chances.drop_features) | dice.chance(chances.drop_features / 2, count)
+    return batch._replace(features=features.masked_fill(dropped, torch.nan))

@@ -1,0 +1,130 @@
+"""From tables to an untrained tracker and this process's share of the data."""
+
+import pkgutil
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import distributed
+
+from dswtorch.data.batch import Batch, Layout
+from dswtorch.data.splits import Source
+from dswtorch.data.table import Table
+from dswtorch.errors import InputError
+from dswtorch.tracking.build import build_tracker, find_layout
+from dswtorch.tracking.tracker import Tracker
+from dswtorch.training.objectives import sequence_rmse
+from dswtorch.weights.oracles import dirichlet_oracle
+
+_BATCH_CELLS = 200_000  # sequences times steps in one batch, which bounds the memory
+_SAMPLE_SEQUENCES, _SAMPLE_STEPS = 96, 3000  # enough to take scales and tune constants on
+
+Item = TypeVar("Item")
+
+
+class Prepared(NamedTuple):
+    tracker: Tracker
+    train: list[Batch]
+    """One sequence each."""
+    val: list[Batch]
+    references: dict[str, float]
+    """The validation error of the EKF and the oracle, in degrees or the truth's unit."""
+
+
+def _from_all(value: Item) -> list[Item]:
+    """Every process's `value`."""
+    if not distributed.is_initialized():
+        return [value]
+    gathered: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(gathered, value)
+    return gathered
+
+
+def _share(sources: Sequence[Source], rank: int, processes: int) -> list[Table]:
+    """Each process reads its own tables only. Too few to go round are read by several."""
+    return [source() for source in sources[rank % len(sources) :: processes]]
+
+
+def _check_truth(layout: Layout, tables: Sequence[Table]) -> None:
+    for table in tables:
+        for name in layout.truth_columns:
+            if name not in table.columns or torch.tensor(table.columns[name]).isnan().all():
+                raise InputError(
+                    f"{table.source or table.name}: training needs the truth, and the column "
+                    f"'{name}' is missing or empty; objective=unsupervised needs none"
+                )
+
+
+def _sequences(layout: Layout, tables: Sequence[Table]) -> list[Batch]:
+    layout.check(tables)
+    return [layout.sequence(table) for table in tables]
+
+
+def in_batches(sequences: Sequence[Batch]) -> list[Batch]:
+    """Whole `sequences`, side by side with those of like length."""
+    batches, waiting = [], sorted(sequences, key=lambda sequence: -sequence.dt.shape[1])
+    while waiting:
+        count = max(1, _BATCH_CELLS // waiting[0].dt.shape[1])
+        batches.append(Batch.join(waiting[:count]))
+        waiting = waiting[count:]
+    return batches
+
+
+@torch.no_grad()
+def _fit_scales(tracker: Tracker, sample: Batch) -> None:
+    tracker.features.fit(sample.measured, sample.features)
+    track = tracker.configured_filter()(**tracker.filter_arguments(sample))
+    squares = tracker.layout.error(track.mean, sample.truth).square().sum(-1)
+    usual = 2 * squares[squares > 0].median().nan_to_num(1.0)
+    tracker.usual_variance[: len(tracker.layout.target)] = usual
+
+
+@torch.no_grad()
+def _reference_errors(
+    tracker: Tracker, val: Sequence[Batch], alpha: float
+) -> dict[str, list[float]]:
+    errors: dict[str, list[float]] = {"ekf": [], "oracle": []}
+    for batch in in_batches(val):
+        oracle = dirichlet_oracle(tracker.log_likelihoods(batch), alpha)
+        for name, weights in (("ekf", None), ("oracle", oracle)):
+            track = tracker.configured_filter()(weights=weights, **tracker.filter_arguments(batch))
+            errors[name] += sequence_rmse(tracker.layout, track, batch).tolist()
+    return errors
+
+
+def prepare(
+    config: Mapping[str, Any],
+    train_sources: Sequence[Source],
+    val_sources: Sequence[Source],
+    rank: int,
+    processes: int,
+) -> Prepared:
+    """Every process gets the same tracker, whose scales come from the first one's tables."""
+    train, val = (_share(sources, rank, processes) for sources in (train_sources, val_sources))
+    if hook := config["objective"]["prepare"]:
+        train, val = pkgutil.resolve_name(hook)(train, val)
+    heads = [Table(t.name, {n: x[:50] for n, x in t.columns.items()}, t.source) for t in train]
+    heads = [head for own in _from_all(heads) for head in own]
+    layout = find_layout(config["model"], heads, config["features"])
+    _check_truth(layout, [*train, *val])
+    train_sequences, val_sequences = _sequences(layout, train), _sequences(layout, val)
+    if rank >= len(val_sources):  # another process scores this one
+        val_sequences = [one._replace(truth=one.truth * torch.nan) for one in val_sequences]
+
+    torch.manual_seed(config["seed"])
+    tracker = build_tracker(config, layout, trust_code=True)
+    if rank == 0:
+        chosen = torch.randperm(len(train))[:_SAMPLE_SEQUENCES].sort().values
+        sample = Batch.join([train_sequences[i].between(0, _SAMPLE_STEPS) for i in chosen])
+        if sample.measured.isnan().all():
+            raise InputError(f"{train[0].source}: the training tables hold no measurement")
+        _fit_scales(tracker, sample)
+    state, tracker.baselines = _from_all((tracker.state_dict(), tracker.baselines))[0]
+    tracker.load_state_dict(state)
+
+    errors = _from_all(_reference_errors(tracker, val_sequences, config["objective"]["alpha"]))
+    scores = {name: [error for own in errors for error in own[name]] for name in errors[0]}
+    if not scores["ekf"]:
+        raise InputError(f"{val[0].source}: the validation tables have no truth past their start")
+    references = {name: layout.unit * sum(values) / len(values) for name, values in scores.items()}
+    return Prepared(tracker, train_sequences, val_sequences, references)
