@@ -19,6 +19,8 @@ from dswtorch.structure.measurements import MeasurementModel
 
 MAX_STATES = 10**8  # steps × cells × structures of one table, at about 40 bytes each
 LONGEST_GAP = 100  # steps
+STRETCH = 500  # steps
+LEARNING_STEPS = 15_000  # plenty for a dozen parameters
 
 
 class StructureTrack(NamedTuple):
@@ -57,7 +59,7 @@ def track_tables(
                 f"on {grid.cells} cells are more than structure inference holds ({MAX_STATES:,} "
                 "states); split the table or use a coarser resolution"
             )
-    model = MeasurementModel.initial(grid, sequences).fit(sequences, passes).model
+    model = MeasurementModel.initial(grid, sequences).fit(_sample(sequences), passes).model
     tracks = []
     for readings, at, posterior in zip(sequences, rows, model.infer(sequences, mode), strict=True):
         azimuth, std = grid.moments(posterior.location[at])
@@ -106,6 +108,16 @@ def _usable_streams(tables: Sequence[Table]) -> list[str]:
             message = f"{where}: stream '{stream}' {cause}, and is left out"
             warnings.warn(message, InputWarning, stacklevel=3)
     return usable
+
+
+def _sample(sequences: list[Tensor]) -> list[Tensor]:
+    """All the readings, or if there are many a fixed random choice of stretches of them."""
+    if sum(map(len, sequences)) <= LEARNING_STEPS:
+        return sequences
+    pieces = [piece for readings in sequences for piece in readings.split(STRETCH)]
+    pieces = [piece for piece in pieces if not piece.isnan().all()]
+    pieces = [pieces[index] for index in np.random.default_rng(0).permutation(len(pieces))]
+    return pieces[: int((np.cumsum([len(piece) for piece in pieces]) <= LEARNING_STEPS).sum())]
 
 
 def _steps(table: Table, interval: float) -> Tensor:
