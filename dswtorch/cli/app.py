@@ -126,14 +126,22 @@ def _group_folder(key: str) -> Path:
     return CONFIG_DIR / (key.lstrip("+~").partition("@")[0] or "?")
 
 
+def _groups(name: str) -> Iterator[str]:
+    """The groups in a command's defaults list, and in those of the commands that it includes."""
+    config = yaml.safe_load((CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8"))
+    for entry in config.get("defaults", []):
+        if isinstance(entry, dict):
+            yield from (group.split()[-1] for group in entry)
+        elif entry != "_self_":
+            yield from _groups(entry)
+
+
 def _help(name: str) -> str:
     settings = (CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8")
     lines = [f"usage: dswtorch {name} [key=value ...]", "", describe(name), ""]
-    for entry in yaml.safe_load(settings).get("defaults", []):
-        for group in entry if isinstance(entry, dict) else ():
-            key = group.split()[-1]
-            if choices := sorted(file.stem for file in _group_folder(key).glob("*.yaml")):
-                lines.append(f"  {key}={'|'.join(choices)}")
+    for group in dict.fromkeys(_groups(name)):
+        choices = sorted(file.stem for file in _group_folder(group).glob("*.yaml"))
+        lines.append(f"  {group}={'|'.join(choices)}")
     lines += ["", "Settings and their defaults:", ""]
     lines += [f"  {line}".rstrip() for line in settings.splitlines()]
     lines += ["", "--cfg job prints every setting; --multirun sweeps over key=a,b,c."]

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from dswtorch.errors import InputError
 
 _PATH_KEY = re.compile(
-    r"checkpoint|input|output|overlay|audio|video|rig|truth|(.*[._])?(path|dir|file)"
+    r"checkpoint|input|output|overlay|audio|video|rig|tracks|truth|(.*[._])?(path|dir|file)"
 )
 _LISTS_OF_PATHS = ("audio", "video")
 # Lightning gives these keys meanings in several types.

@@ -131,7 +131,7 @@ def _draw_axis(
     estimate: Estimate = case.estimates[methods[0]]
     mean = placed(estimate.mean)
     reach = 1.96 * results.scale * estimate.covariance[shown, axis, axis].sqrt().numpy()
-    band = {"color": _OURS, "alpha": 0.2, "lw": 0, "label": label("95 % band")}
+    band: Any = {"color": _OURS, "alpha": 0.2, "lw": 0, "label": label("95 % band")}
     panel.fill_between(time, mean - reach, mean + reach, **band)
     # The band is as wide as the prior at first, and outliers are anywhere: the tracks set the view.
     seen = np.concatenate([mean[len(mean) // 10 :], results.scale * guide])

@@ -73,7 +73,7 @@ def build_report(results: Results, title: str, method: str) -> Report:
     rest = ranked.iloc[_TRACKS_SHOWN:]
     typical = rest.iloc[sorted({len(rest) // 2, len(rest) - 1})] if len(rest) else rest
     calibration = "Below the dotted line a method is overconfident; above it, too cautious."
-    sections = {
+    sections: dict[str, Sequence[Exhibit | Picture]] = {
         "Methods": available("methods", "paired"),
         "Conditions": [*available("conditions"), *_errors(results, subject), *available("groups")],
         "Tracks": _tracks(results, subject, typical, "typical"),

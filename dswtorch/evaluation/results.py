@@ -1,7 +1,7 @@
 """What an evaluation found: every method's estimate of every sequence, and their scores."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -116,8 +116,9 @@ class Results:
         return pd.DataFrame(rows)
 
     @classmethod
-    def pool(cls, parts: Sequence["Results"]) -> "Results":
+    def pool(cls, folds: Mapping[str, "Results"]) -> "Results":
         """The folds of a study as one. A method stays if every fold could run it."""
+        parts = list(folds.values())
         cases = [case for part in parts for case in part.cases]
         common = [m for m in parts[0].methods if all(m in part.methods for part in parts)]
         for case in cases:
@@ -126,7 +127,7 @@ class Results:
             parts[0].axes,
             parts[0].streams,
             sorted(cases, key=lambda case: natural_order(case.name)),
-            [tuning for part in parts for tuning in part.tunings],
+            [tuning | {"fold": name} for name, part in folds.items() for tuning in part.tunings],
             list(dict.fromkeys(note for part in parts for note in part.notes)),
         )
 

@@ -13,6 +13,7 @@ from dswtorch.data.table import Table
 from dswtorch.errors import InputError
 from dswtorch.tracking.build import build_tracker, find_layout
 from dswtorch.tracking.tracker import Tracker
+from dswtorch.tracking.tuning import tune_baselines
 from dswtorch.training.objectives import sequence_rmse
 from dswtorch.weights.oracles import dirichlet_oracle
 
@@ -119,6 +120,7 @@ def prepare(
         if sample.measured.isnan().all():
             raise InputError(f"{train[0].source}: the training tables hold no measurement")
         _fit_scales(tracker, sample)
+        tracker.baselines = tune_baselines(tracker, train_sequences)
     state, tracker.baselines = _from_all((tracker.state_dict(), tracker.baselines))[0]
     tracker.load_state_dict(state)
 
