@@ -35,6 +35,17 @@ def _output_folder(settings: dict[str, Any]) -> Path:
     return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{os.getpid()}")
 
 
+def _compare_encoders(settings: dict[str, Any], folder: Path) -> None:
+    from dswtorch.training.encoders.experiment import compare_encoders
+
+    errors = compare_encoders(settings, folder)
+    print(
+        f"\nTest RMSE: dynamic weights {errors['dynamic']:.2f}°, fixed {errors['fixed']:.2f}°\n"
+        f"Networks:    {folder / 'encoders.pt'}\n"
+        f"TensorBoard: tensorboard --logdir {folder}"
+    )
+
+
 @command("train")
 def main(config: DictConfig) -> None:
     from dswtorch.training.fit import fit  # Lightning is slow to load, and --help needs none
@@ -44,6 +55,9 @@ def main(config: DictConfig) -> None:
         settings["data"]["path"] = str(Path(settings["data"]["path"]).expanduser().absolute())
     folder = _output_folder(settings)
     os.environ[_SHARED_FOLDER] = str(folder)
+    if "encoders" in settings:
+        _compare_encoders(settings, folder)
+        return
     scores = fit(settings, folder)
     if scores is None:
         return

@@ -28,7 +28,7 @@ _CONFIG = "config.yaml"
 _MAY_CHANGE_ON_RESUME = ("output_dir", "resume", "trainer", "patience")
 
 
-def _check_settings(config: Mapping[str, Any]) -> None:
+def check_settings(config: Mapping[str, Any]) -> None:
     counts = {f"batch.{key}": value for key, value in config["batch"].items()}
     for name, value in (counts | {"trainer.max_epochs": config["trainer"]["max_epochs"]}).items():
         if value < 1:
@@ -61,7 +61,7 @@ def _last_checkpoint(folder: Path, config: Mapping[str, Any]) -> dict[str, Any] 
     return checkpoint.read(folder / "last.ckpt") if "last.ckpt" in held else None
 
 
-class _KeepConfig(Callback):
+class KeepConfig(Callback):
     """Writes the settings once the data has been accepted, so that a refused run leaves nothing."""
 
     def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
@@ -81,7 +81,7 @@ class _Board(TensorBoardLogger):
 
 
 @contextmanager
-def _without_lightnings_advice() -> Iterator[None]:
+def without_lightnings_advice() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
     levels = [logger.level for logger in loggers]
@@ -107,14 +107,14 @@ def fit(
     Gives the validation errors ("learned", "ekf", "oracle"), or None in all but the first process.
     `quiet` leaves out the progress bar and TensorBoard.
     """
-    _check_settings(config)
+    check_settings(config)
     options = dict(config["trainer"])
     if options["devices"] != 1 or options["num_nodes"] > 1:
         options.setdefault("strategy", DDPStrategy(broadcast_buffers=False))
     keeper = KeepBestAndLast(folder, config["patience"])
-    callbacks: list[Callback] = [_KeepConfig(folder, config), keeper]
+    callbacks: list[Callback] = [KeepConfig(folder, config), keeper]
     callbacks += [] if quiet else [ShowTrack(), TQDMProgressBar()]
-    with _without_lightnings_advice():
+    with without_lightnings_advice():
         trainer = Trainer(
             logger=not quiet and _Board(folder, "", "", default_hp_metric=False),
             callbacks=callbacks,
