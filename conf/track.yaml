@@ -11,6 +11,7 @@ face_file: null   # a YuNet ONNX model; null is Viola-Jones
 input: null       # a sequence table; for several speakers, a folder
 
 checkpoint: null  # a trained tracker; null is the built-in one for audio and video azimuths
+trust_code: false # let the checkpoint import models of your own
 output: ???       # the track, as .csv, .tsv, .xlsx or .parquet
 overlay: null     # also write the video with the track drawn on it, such as out.mp4
 overwrite: false

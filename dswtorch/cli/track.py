@@ -41,7 +41,7 @@ def _estimator(config: DictConfig) -> Estimator:
         from dswtorch.cli.track_structure import estimator
 
         return estimator(config)
-    tracker = load(config.checkpoint)
+    tracker = load(config.checkpoint, trust_code=config.trust_code)
     if config.input is not None:
         return lambda table: track_table(tracker, table)
     check_audiovisual(tracker, config.checkpoint)

@@ -51,7 +51,7 @@ def check_audiovisual(tracker: Tracker, source: str) -> None:
 
 
 def with_unrecorded_stream(table: Table, tracker: Tracker) -> Table:
-    """Empty columns for the sound or the video that was left out on purpose: it needs no warning."""
+    """Empty columns for the sound or the video that was left out, which needs no warning."""
     unrecorded = {"audio", "video"} - set(table.streams)
     names = (*tracker.layout.measured_columns, *tracker.layout.features)
     empty = {name: table.time * np.nan for name in names if name.partition(".")[0] in unrecorded}
