@@ -1,0 +1,67 @@
+"""What stream weights cost over a plain filter, as the state, the streams and their number grow.
+
+"Plain" is the same call with no weights. torch-kf, with all streams stacked into one, is a plain
+filter by someone else. All three are given weights of 1, and must agree. Needs the `bench` extra.
+"""
+
+import torch
+import torch_kf
+from filter_timing import disagreement, options, timed, with_gradients
+
+import dswtorch as dsw
+
+# State size, the size of each observation, and the number of streams.
+SIZES = [(2, 2, 2), (6, 2, 2), (2, 8, 2), (2, 2, 8)]
+SIZES += [(32, 2, 2), (8, 32, 2), (8, 2, 32)]  # "auto" leaves these to the torch back end
+
+
+def by_torch_kf(kf, measured):
+    state = torch_kf.GaussianState(
+        torch.zeros(len(measured), kf.state_dim, 1),
+        # One for each sequence, as in any extended filter.
+        torch.eye(kf.state_dim).repeat(len(measured), 1, 1),
+    )
+    means = []
+    for y in measured.unbind(1):
+        state = kf.update(kf.predict(state), y[..., None])
+        means.append(state.mean[..., 0])
+    return torch.stack(means, 1)
+
+
+def compare(state: int, size: int, streams: int, chosen) -> None:
+    transition, matrices = 0.9 * torch.eye(state), torch.randn(streams, size, state) / state**0.5
+    sensors = {str(i): dsw.LinearSensor(h, 1.0, learn_noise=True) for i, h in enumerate(matrices)}
+    ekf = dsw.DSWEKF(dsw.LinearMotion(transition, 0.1, learn_noise=True), sensors)
+    backend = ekf.choose_backend().name
+    steps = chosen.steps if backend == "fused" else max(chosen.steps // 15, 2)  # it is slow
+    observed = {name: torch.randn(chosen.batch, steps, size) for name in sensors}
+    ones = torch.ones(chosen.batch, steps, streams, requires_grad=True)
+
+    def forward(weights):
+        return timed(torch.no_grad()(lambda: [ekf(observed, weights).mean]), chosen.seconds)
+
+    def training(weights):
+        learned = [*ekf.parameters(), *([] if weights is None else [weights])]
+        return timed(
+            lambda: with_gradients(ekf(observed, weights).mean, 0, learned), chosen.seconds
+        )
+
+    noises = 0.1 * torch.eye(state), torch.eye(size * streams)
+    kf = torch_kf.KalmanFilter(transition, matrices.flatten(0, 1), *noises)
+    measured = torch.cat(list(observed.values()), -1)
+    peer = timed(lambda: [by_torch_kf(kf, measured)], chosen.seconds)
+    plain, weighted = forward(None), forward(ones)
+    difference = max(disagreement(one.result, peer.result) for one in (plain, weighted))
+    print(
+        f"{state:5}{size:6}{streams:9}{backend:>9}{1e6 * weighted.usual / steps:10.1f}"
+        f"{weighted.usual / plain.usual:9.2f}{training(ones).usual / training(None).usual:10.2f}"
+        f"{weighted.usual / peer.usual:10.3f}{difference:12.0e}"
+    )
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__)
+    print(f"{'':41}weighted / plain  weighted /")
+    print("state  size  streams  backend   µs/step  forward  training  torch-kf  difference")
+    for sizes in SIZES:
+        compare(*sizes, chosen)
