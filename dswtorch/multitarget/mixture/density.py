@@ -17,11 +17,6 @@ class Mixture(NamedTuple):
     mean: Tensor  # (..., K, D)
     root: Tensor  # (..., K, D, D)
 
-    def heaviest(self) -> Tensor:
-        """The mean (..., D) of the component with most weight."""
-        index = self.weights.argmax(-1)[..., None, None]
-        return self.mean.take_along_dim(index, -2)[..., 0, :]
-
 
 class Kernels(NamedTuple):
     """A function of the first P numbers of the state: Σⱼ weightsⱼ N(centresⱼ, diag(widthsⱼ²))."""

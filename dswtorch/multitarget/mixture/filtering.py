@@ -123,7 +123,8 @@ class MixtureFilter:
         if speaker.sightings < self._settings.confirm_faces:
             return unseen > max(_TRIAL, 1.5 * dt)
         unheard = time - speaker.last_heard
-        lost = min(unseen, unheard) > patience or unseen > _VOICE_ONLY * patience
+        earned = _VOICE_ONLY * min(patience, speaker.sightings * dt)  # a false face earns little
+        lost = min(unseen, unheard) > patience or unseen > earned
         return lost or not self._plane.contains(speaker.mouth)
 
     def _end(self, speaker: Speaker) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dswtorch.multitarget.mixture.density import Kernels
 
-NEIGHBOURS = 4
+_NEIGHBOURS = 4
 _RIDGE = 1e-3  # keeps the fit well posed where two samples all but coincide
 
 
@@ -20,7 +20,7 @@ def bandwidths(samples: Tensor) -> Tensor:
     """
     spread = samples.std(-2, keepdim=True)
     distances = torch.cdist(samples / spread, samples / spread)
-    reach = distances.kthvalue(NEIGHBOURS + 1, -1).values  # the nearest is the sample itself
+    reach = distances.kthvalue(_NEIGHBOURS + 1, -1).values  # the nearest is the sample itself
     return reach[..., None] * spread
 
 

@@ -11,10 +11,10 @@ from dswtorch.multitarget.mixture.settings import MixtureSettings
 from dswtorch.multitarget.mixture.speaker import Evidence, Speaker
 
 FACE_NOISE = 0.15  # face heights
-_COLOUR_NOISE = 0.08  # the unlikeness that makes a place e times less likely
+_COLOUR_NOISE = 0.025  # the unlikeness that makes a place e times less likely
 _COLOUR_CHANGE = 0.3
 _DEPTH_DOUBT, _DEPTH_DRIFT = 0.1, 0.3  # shares of the depth: when last seen, and more each second
-_VOICE_NOISE, VOICE_GATE = math.radians(4), math.radians(12)
+VOICE_NOISE, VOICE_GATE = math.radians(4), math.radians(12)
 _OFFSET_LEARNING = 0.2
 _FLOOR = 1e-3  # so that a step with no evidence says nothing
 
@@ -44,7 +44,7 @@ def likelihood(
         # Unless the camera stands at the array, a doubt about the depth is one about the azimuth.
         doubt = _DEPTH_DOUBT + _DEPTH_DRIFT * (evidence.time - speaker.last_seen)
         nearer = plane.azimuths(mouths[:1], speaker.size * (1 + doubt), origin)
-        noise = math.hypot(_VOICE_NOISE, _turn(nearer - expected[0]).item())
+        noise = math.hypot(VOICE_NOISE, _turn(nearer - expected[0]).item())
         miss = _turn(azimuth - expected - speaker.voice_offset.get(array, 0.0))
         total += settings.audio_weight * np.exp(-np.square(miss / noise) / 2)
     if face is not None:

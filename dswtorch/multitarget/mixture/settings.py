@@ -16,8 +16,8 @@ class MixtureSettings:
     agility: float = 1.0
     samples: int = 48
     components: int = 3
-    confirm_faces: int = 3
-    patience_s: float = 1.0
+    confirm_faces: int = 5
+    patience_s: float = 2.0
 
     def __post_init__(self) -> None:
         for name, least, most in (

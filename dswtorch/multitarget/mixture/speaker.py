@@ -30,7 +30,8 @@ class Evidence(NamedTuple):
 class Speaker:
     mixture: Mixture  # over u, v and their speeds
     size: float
-    colours: np.ndarray | None  # the histograms; None without a video
+    colours: np.ndarray | None  # the histograms of late; None without a video
+    portrait: np.ndarray | None  # their mean over all sightings
     last_seen: float
     sightings: int = 1
     last_heard: float = -np.inf
@@ -45,7 +46,7 @@ class Speaker:
         root = torch.diag(face[2] * mean.new_tensor(_FIRST_SPREAD))
         weights = torch.eye(room, dtype=mean.dtype)[0]
         mixture = Mixture(weights, mean.expand(room, -1), root.expand(room, -1, -1))
-        return cls(mixture, float(face[2]), colours, time)
+        return cls(mixture, float(face[2]), colours, colours, time)
 
     @property
     def mouth(self) -> np.ndarray:
@@ -62,6 +63,7 @@ class Speaker:
     def see(self, face: np.ndarray, colours: np.ndarray | None, time: float) -> None:
         """Take `face` (3,) as this speaker's own."""
         self.size += _LEARNING * (face[2] - self.size)
-        if self.colours is not None and colours is not None:
+        if self.colours is not None and self.portrait is not None and colours is not None:
+            self.portrait = self.portrait + (colours - self.portrait) / (self.sightings + 1)
             self.colours = self.colours + _LEARNING * (colours - self.colours)
         self.last_seen, self.sightings = time, self.sightings + 1

@@ -35,7 +35,7 @@ def _track_by_eye(scene: Scene, settings: MixtureSettings) -> Iterator[pd.DataFr
             near = (times > time[0] - scene.step / 2) & (times < time[-1] + scene.step / 2)
             faces = np.column_stack([np.interp(times[near], time, part) for part in face])
             if near.any():
-                paths.append(Path.of(name, plane, np.flatnonzero(near), faces))
+                paths.append(Path.of(name, np.flatnonzero(near), faces, speaker.portrait, scene))
     return (_describe(person, scene) for person in link(paths))
 
 
