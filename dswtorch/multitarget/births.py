@@ -22,7 +22,7 @@ _CELL = 0.15  # metres between the places that delays vote for
 _REACH = 3.0  # metres from the middle of the microphones, at the least
 _LAG = 1.5e-5  # seconds: the step to which a vote is rounded
 _VOTE_WIDTH = 5e-5  # seconds
-_MAJORITY = 0.55  # of the microphone pairs
+_MAJORITY = 0.4  # of the microphone pairs, beyond those that agree with any place by chance
 
 
 def from_faces(scans: Scans, free: Tensor, speeds: tuple[float, ...]) -> Belief:
@@ -81,7 +81,7 @@ class DelayVote:
             return nowhere
         closeness = (-(((scans.values[0].nan_to_num() - self.lags) / _VOTE_WIDTH) ** 2) / 2).exp()
         votes = (free[..., None] * closeness).amax(1).float().gather(1, self.index).mean(0)
-        if votes.max() < _MAJORITY:
+        if votes.max() - votes.mean() < _MAJORITY * (1 - votes.mean()):
             return nowhere
         best = self.places[votes.argmax()]
         near = votes > votes.max() - 0.05

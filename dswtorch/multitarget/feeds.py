@@ -124,7 +124,9 @@ def _delay_feed(
     scans = Scans(values[..., None], scores=scores)
     scans = scans._replace(geometry=_fixed(delays.receivers.reshape(-1, 6), scans))
     return Feed(
-        models.delay_stream(speed), scans, births.DelayVote(delays.receivers, speed, speeds)
+        models.delay_stream(delays.receivers, speed),
+        scans,
+        births.DelayVote(delays.receivers, speed, speeds),
     )
 
 

@@ -61,7 +61,7 @@ def score_tracks(
 
 
 def resample(tracks: pd.DataFrame, times: np.ndarray) -> pd.DataFrame:
-    """The rows of the tracks' step that is nearest to each of `times` (T,), if within half a step."""
+    """The rows of the tracks' nearest step at each of `times` (T,), if within half a step."""
     steps = np.unique(tracks["time"])
     if len(steps) == 0:
         return tracks

@@ -127,7 +127,8 @@ class Tether(Range):
         super().__init__(2, VOICE_RANGE[1] ** 2, anchor=torch.tensor(centre[:2]))
 
 
-def delay_stream(speed_of_sound: float) -> Stream:
-    """GCC-PHAT peaks, with a scan for each microphone pair. The geometry is the pair."""
-    sensor = TimeDifference(3, DELAY_NOISE**2, speed=speed_of_sound)
-    return Stream(sensor, 2000.0, 0.7, gate=12.0, onset=0.3, offset=3.0, kind="delays")
+def delay_stream(receivers: np.ndarray, speed: float) -> Stream:
+    """GCC-PHAT peaks, with a scan for each pair of `receivers` (P, 2, 3), its geometry."""
+    longest_delay = np.linalg.norm(receivers[:, 0] - receivers[:, 1], axis=-1).mean() / speed
+    sensor, clutter = TimeDifference(3, DELAY_NOISE**2, speed=speed), 1.0 / longest_delay
+    return Stream(sensor, clutter, 0.6, gate=12.0, onset=0.3, offset=3.0, kind="delays")

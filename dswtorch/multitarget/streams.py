@@ -92,7 +92,7 @@ class Pairing(NamedTuple):
         return weight[..., None] * squares, log_volume
 
     def inverse(self, share: Tensor) -> tuple[Tensor, Tensor]:
-        """(I + share · spread)⁻¹ for `share` (B, P, K), and the log-determinant of what it inverts."""
+        """(I + share · spread)⁻¹ for `share` (B, P, K), and log |I + share · spread|."""
         matrix = share[..., None, None] * self.spread
         if matrix.shape[-1] == 1:
             return 1 / (1 + matrix), matrix[..., 0, 0].log1p()
@@ -101,7 +101,7 @@ class Pairing(NamedTuple):
 
 
 def pair(stream: Stream, scans: Scans, predicted: Belief, point: Tensor | None = None) -> Pairing:
-    """Pair `scans` with the `predicted` tracks (B, K), linearised there or at `point` (B, K, Dx)."""
+    """Pair `scans` with `predicted` tracks (B, K), linearised there or at `point` (B, K, Dx)."""
     geometry = None if scans.geometry is None else scans.geometry[:, :, None, None]
     mean = predicted.mean[:, None, :, None]
     state = mean if point is None else point[:, None, :, None]

@@ -13,8 +13,8 @@ from dswtorch.models.sensors import Bearing, PinholeCamera, Sensor
 from dswtorch.multitarget.feeds import Setup, in_room, set_up
 from dswtorch.multitarget.jpdaf import Weigher
 from dswtorch.multitarget.life_cycle import Life, follow
-from dswtorch.multitarget.reliability import choose_weigher
 from dswtorch.multitarget.rejoining import rejoin
+from dswtorch.multitarget.reliability import choose_weigher
 from dswtorch.multitarget.scene import Scene
 from dswtorch.multitarget.settings import Settings
 from dswtorch.multitarget.tracks import tracks_table
@@ -64,6 +64,7 @@ def _rows(
         last = max([life.sensed[-1], *(step + coasting for step in life.seen[-1:])])
         reported = steps <= min(last, steps[-1] - life.twin_steps)
     else:
+        assert life.confirmed is not None
         reported = (steps >= life.confirmed) & _follow_within(steps, life.sensed, coasting)
 
     track = {"time": times[steps]}

@@ -11,8 +11,12 @@ from torch import Tensor
 
 from dswtorch.errors import InputError
 from dswtorch.frontend.audio.directions import MAX_PAIRS, SrpPhat, gcc_phat
-from dswtorch.frontend.audio.measurements import VOICE_THRESHOLD, WINDOW
-from dswtorch.frontend.audio.measurements import enhanced_frames, window_means
+from dswtorch.frontend.audio.measurements import (
+    VOICE_THRESHOLD,
+    WINDOW,
+    enhanced_frames,
+    window_means,
+)
 from dswtorch.frontend.audio.sound import RATE
 from dswtorch.frontend.audio.spectra import FFT_SIZE, FREQUENCIES, HOP, SPEECH_BAND
 from dswtorch.frontend.rig import Rig
