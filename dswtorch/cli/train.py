@@ -27,6 +27,10 @@ def _output_folder(settings: dict[str, Any]) -> Path:
     if "LOCAL_RANK" in os.environ and _SHARED_FOLDER in os.environ:
         return Path(os.environ[_SHARED_FOLDER])
     if hydra.mode == RunMode.MULTIRUN:
+        alone = settings["trainer"]["devices"] == settings["trainer"]["num_nodes"] == 1
+        if not alone and "SLURM_NTASKS" not in os.environ:
+            # Lightning would start the whole sweep again in each further process.
+            raise InputError("a sweep of jobs with several processes needs hydra/launcher=slurm")
         return Path(chosen, str(hydra.job.num)) if chosen else Path(hydra.runtime.output_dir)
     if chosen:
         return Path(chosen).expanduser()
