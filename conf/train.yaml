@@ -10,7 +10,7 @@ defaults:
 seed: 0
 output_dir: null  # by default a new folder under outputs/
 resume: false  # go on with the run in output_dir; give the same overrides again
-patience: 15  # stop after so many epochs without a better validation error
+patience: 20  # stop after so many epochs without a better validation error
 features: null  # the reliability columns to use, such as [audio.snr_db]; null takes all
 
 steering:  # what the network sees and sets
@@ -25,13 +25,13 @@ steering:  # what the network sees and sets
   latency: false  # learn how late the measurements are, and report that far ahead
 
 batch:
-  size: 32  # windows in one step, over all processes
-  window: 300  # steps in a window, which is as far as gradients reach
+  size: 16  # windows in one step, over all processes
+  window: 450  # steps in a window, which is as far as gradients reach
   per_epoch: 100
 
 optimizer:
   name: adamw  # or sgd
-  lr: 0.006
+  lr: 0.012
   weight_decay: 0.1
   clip: 1.0  # the largest gradient norm
 

@@ -1,2 +1,2 @@
 _target_: lstm
-hidden: 64
+hidden: 48

@@ -82,6 +82,10 @@ class Layout:
     def geometry_columns(self) -> list[str]:
         return _whole_names(self.geometry)
 
+    @cached_property
+    def input_columns(self) -> list[str]:
+        return [*self.measured_columns, *self.geometry_columns, *self.features]
+
     @property
     def truth_columns(self) -> list[str]:
         return [f"truth.{name}" for name in self.target]
@@ -151,7 +155,7 @@ class Layout:
         for name in (*self.measured_columns, *self.geometry_columns):
             if name.partition(".")[0] in held and name not in table.columns:
                 raise InputError(f"{where}: the column '{name}' is missing")
-        for name in (*self.measured_columns, *self.geometry_columns, *self.features):
+        for name in self.input_columns:
             huge = np.flatnonzero(np.abs(table.columns.get(name, 0.0)) > 1e15)
             if huge.size:
                 raise InputError(

@@ -59,7 +59,7 @@ def _stream(
 def simulate(
     sequences: int, *, streams: int = 2, seconds: float = 30.0, rate: float = 15.0, seed: int = 0
 ) -> list[Table]:
-    """`sequences` tables that cycle through the `CONDITIONS`. The same seed gives the same tables."""
+    """`sequences` tables that cycle through the `CONDITIONS`; the same for the same seed."""
     if min(sequences, streams) < 1 or rate <= 0 or seconds * rate < 2:
         raise InputError("the simulator needs at least one sequence, one stream and two steps")
     time = np.arange(round(seconds * rate)) / rate

@@ -128,7 +128,7 @@ class DSWEKF(nn.Module):
             observations: (B, T, Dy) a stream. A row that holds a NaN is missing.
             weights: (B, T, M), used as given; None for 1; `SoftmaxWeights`; `GateWeights`;
                 or a function or module that takes a `StepContext`.
-            prior: the belief before the first prediction, for all sequences or each. None is N(0, I).
+            prior: the belief before the first prediction, for all or for each; None is N(0, I).
             dt: seconds since the step before: a number, or (B, T).
             geometry: (B, T, G) for a stream whose sensor moves.
             control: (B, T, Du), for the motion model.
@@ -180,7 +180,7 @@ class DSWEKF(nn.Module):
         dt: float | Tensor = 1.0,
         **per_step: Any,
     ) -> Gaussian:
-        """One step from `belief` to the next. Arguments are those of `forward`, without the T axis."""
+        """One step on from `belief`. Arguments are those of `forward`, without the T axis."""
         observations, weights, dt, per_step = pytree.tree_map_only(
             Tensor,
             lambda tensor: tensor[:, None] if tensor.ndim else tensor,

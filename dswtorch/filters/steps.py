@@ -64,8 +64,13 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 def triangularize(wide: Tensor) -> Tensor:
     """The lower-triangular S (..., D, D) with S Sᵀ = A Aᵀ, for A (..., D, K), by Gram-Schmidt."""
+    size = wide.shape[-2]
+    if size > 12 and not torch.compiler.is_compiling():  # where LAPACK beats a Python loop
+        floor = TINY**0.5 * torch.eye(size, dtype=wide.dtype, device=wide.device)
+        full_rank = torch.cat([wide.mT, floor.expand(*wide.shape[:-2], -1, -1)], -2)
+        return torch.linalg.qr(full_rank).R.mT
     columns = []
-    for done in range(wide.shape[-2]):
+    for done in range(size):
         first = wide[..., :1, :]
         unit = first * (first.square().sum(-1, keepdim=True) + TINY).rsqrt()
         along = (wide * unit).sum(-1)

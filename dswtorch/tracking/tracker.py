@@ -97,9 +97,10 @@ class Tracker(nn.Module):
         `row` is named and scaled like a table's, and may leave out what is missing. `dt` is the
         seconds since the last step, by default the usual step of the training data.
         """
+        known = self.layout.input_columns
         for name in row:
-            if name != "time" and name.partition(".")[0] not in ("truth", *self.streams):
-                raise InputError(f"row has '{name}', but the streams are {', '.join(self.streams)}")
+            if name not in known and name != "time" and not name.startswith("truth."):
+                raise InputError(f"row has '{name}', but the tracker reads {', '.join(known)}")
         rows = self.layout.rows(row, np.array([self.layout.step if dt is None else dt]))
         return self.run(rows.to(self.prior_mean.device), state)
 
@@ -160,7 +161,7 @@ class Tracker(nn.Module):
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch) -> Tensor:
-        """(B, T, M): each stream's log p(y | true state), for an oracle. NaN where either is missing."""
+        """(B, T, M): each stream's log p(y | true state), or NaN where either is missing."""
         observations, geometry = self._observations(batch)
         state = nn.functional.pad(batch.truth, (0, self.ekf.motion.size - batch.truth.shape[-1]))
         fits = []
@@ -186,7 +187,8 @@ class Tracker(nn.Module):
                 n: y.where(started[..., None], torch.nan) for n, y in observations.items()
             }
         prior = Gaussian(mean, state.covariance)
-        return dict(observations=observations, geometry=geometry, dt=batch.dt, prior=prior), started
+        streams = {"observations": observations, "geometry": geometry}
+        return streams | {"dt": batch.dt, "prior": prior}, started
 
     @torch.no_grad()
     def _find_start(

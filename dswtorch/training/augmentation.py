@@ -40,7 +40,7 @@ class _Dice:
     def normal(self, width: int, steps: int = 1) -> Tensor:
         return torch.randn(self.sequences, steps, width, generator=self.generator)
 
-    def chance(self, probability: float, width: int = 1) -> Tensor:
+    def chance(self, probability: float | Tensor, width: int = 1) -> Tensor:
         return self.uniform(0, 1, width) < probability
 
     def bursts(self, width: int, longest: float) -> Tensor:
@@ -48,23 +48,21 @@ class _Dice:
         inside = torch.zeros((), dtype=torch.bool)
         for _ in range(3):
             start = self.uniform(0, 1, width) * self.time[:, -1:]
-            inside = inside | (self.time > start) & (
-                self.time < start + self.uniform(0, longest, width)
-            )
+            stop = start + self.uniform(0, longest, width)
+            inside = inside | ((self.time > start) & (self.time < stop))
         return inside
 
 
-def _move_target(batch: Batch, chances: Augmentation, dice: _Dice) -> Batch:
+def _move_target(batch: Batch, chances: Augmentation, dice: _Dice, unfamiliar: Tensor) -> Batch:
     """Change the target's path and keep each stream's errors. For streams of azimuths."""
     moves = batch.truth.diff(dim=1, prepend=batch.truth[:, :1]).nan_to_num()
     moves = moves - math.tau * (moves / math.tau).round()
     slowed = dice.uniform(-0.5, 1).clamp_min(0) * ~dice.bursts(1, longest=10)
-    shift = dice.chance(chances.pause) * ((slowed - 1) * moves).cumsum(1)
+    shift = dice.chance(chances.pause * unfamiliar) * ((slowed - 1) * moves).cumsum(1)
     shift = shift + dice.chance(chances.turn) * dice.uniform(-math.pi, math.pi)
     later = dice.time > dice.uniform(0.1, 0.9) * dice.time[:, -1:]
-    shift = (
-        shift + (dice.chance(chances.jump) & later) * dice.uniform(0.8, 2.4) * dice.normal(1).sign()
-    )
+    leap = dice.uniform(0.8, 2.4) * dice.normal(1).sign()
+    shift = shift + (dice.chance(chances.jump) & later) * leap
     sign = 1 - 2.0 * dice.chance(chances.mirror)
     return batch._replace(
         measured=sign * (batch.measured + shift), truth=sign * (batch.truth + shift)
@@ -72,7 +70,12 @@ def _move_target(batch: Batch, chances: Augmentation, dice: _Dice) -> Batch:
 
 
 def _spoil_streams(
-    batch: Batch, layout: Layout, unit: Tensor, chances: Augmentation, dice: _Dice
+    batch: Batch,
+    layout: Layout,
+    unit: Tensor,
+    chances: Augmentation,
+    dice: _Dice,
+    unfamiliar: Tensor,
 ) -> Batch:
     streams, (_, steps, channels) = len(layout.streams), batch.measured.shape
     owner = [layout.streams.index(name.partition(".")[0]) for name in layout.measured_columns]
@@ -87,15 +90,13 @@ def _spoil_streams(
     measured = (rival + roughness.nan_to_num(1.0) * jitter).where(captured, measured)
 
     # Another rig: noisier, and the more off the rougher the stream already is.
-    worse = dice.chance(chances.noise, streams)[..., owner]
+    worse = dice.chance(chances.noise * unfamiliar, streams)[..., owner]
     level = (0.3 + roughness.nan_to_num(1.0)) * dice.uniform(0, 1.5, channels)
     measured = measured + worse * level * (jitter + unit * dice.normal(channels))
 
     lost = dice.chance(chances.gaps, streams) & dice.bursts(streams, longest=4)
-    dropped = dice.chance(chances.drop_stream) & (
-        dice.uniform(0, streams).long() == torch.arange(streams)
-    )
-    lost = lost | (dropped & (streams > 1))
+    one_stream = dice.uniform(0, streams).long() == torch.arange(streams)
+    lost = lost | (dice.chance(chances.drop_stream) & one_stream & (streams > 1))
     of_feature = [layout.streams.index(name.partition(".")[0]) for name in layout.features]
     return batch._replace(
         measured=measured.masked_fill(lost[..., owner], torch.nan),
@@ -117,17 +118,16 @@ def augment(
     turned = Batch(*(part[backwards].flip(1) for part in batch))
     turned = turned._replace(dt=turned.dt.roll(1, 1))
     batch = Batch(*(a.index_copy(0, backwards, b) for a, b in zip(batch, turned, strict=True)))
-    batch = batch._replace(
-        dt=batch.dt * (dice.chance(chances.pace) * dice.uniform(-0.4, 0.4)).exp()[:, 0]
-    )
+    stretch = (dice.chance(chances.pace) * dice.uniform(-0.4, 0.4)).exp()
+    batch = batch._replace(dt=batch.dt * stretch[:, 0])
+    # A table with none of the features comes from another rig, so more about it differs.
+    foreign = dice.chance(chances.drop_features)
+    unfamiliar = 1 + 3 * foreign
     if layout.angular and layout.direct:
-        batch = _move_target(batch, chances, dice)
-    batch = _spoil_streams(batch, layout, unit, chances, dice)
+        batch = _move_target(batch, chances, dice, unfamiliar)
+    batch = _spoil_streams(batch, layout, unit, chances, dice, unfamiliar)
 
     count = len(layout.features)
-    features = batch.features + dice.chance(chances.shift_features) * 0.3 * spread * dice.normal(
-        count
-    )
-    # All at once, as in a table from another front end, and also one by one.
-    dropped = dice.chance(chances.drop_features) | dice.chance(chances.drop_features / 2, count)
-    return batch._replace(features=features.masked_fill(dropped, torch.nan))
+    shift = dice.chance(chances.shift_features) * 0.3 * spread * dice.normal(count)
+    dropped = foreign | dice.chance(chances.drop_features / 2, count)
+    return batch._replace(features=(batch.features + shift).masked_fill(dropped, torch.nan))

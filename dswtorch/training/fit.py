@@ -75,9 +75,13 @@ class KeepConfig(Callback):
             logger.log_hyperparams(self.config, {"val/rmse": float("nan")})  # type: ignore[arg-type]
 
 
-class _Board(TensorBoardLogger):
-    def save(self) -> None:
-        """Keeps no hparams.yaml, which would repeat config.yaml."""
+class _OpenTensorBoard(Callback):
+    """Given to the Trainer itself, a logger would make its folder before the data is accepted."""
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        trainer.logger = TensorBoardLogger(
+            trainer.default_root_dir, "", "", default_hp_metric=False
+        )
 
 
 @contextmanager
@@ -113,10 +117,10 @@ def fit(
         options.setdefault("strategy", DDPStrategy(broadcast_buffers=False))
     keeper = KeepBestAndLast(folder, config["patience"])
     callbacks: list[Callback] = [KeepConfig(folder, config), keeper]
-    callbacks += [] if quiet else [ShowTrack(), TQDMProgressBar()]
+    callbacks += [] if quiet else [_OpenTensorBoard(), ShowTrack(), TQDMProgressBar()]
     with without_lightnings_advice():
         trainer = Trainer(
-            logger=not quiet and _Board(folder, "", "", default_hp_metric=False),
+            logger=False,
             callbacks=callbacks,
             plugins=[AtomicCheckpoints()],
             default_root_dir=folder,

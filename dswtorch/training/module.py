@@ -70,8 +70,8 @@ class TrackerTraining(LightningModule):
         ):
             raise InputError(
                 f"training stopped: the loss or its gradient was not finite in {self.skipped} of "
-                f"{self.global_step + 1} batches. Lower optimizer.lr, or look for huge values in the "
-                "tables and for NaN from a model of your own"
+                f"{self.global_step + 1} batches. Lower optimizer.lr, or look for huge values "
+                "in the tables and for NaN from a model of your own"
             )
 
     def on_validation_epoch_start(self) -> None:

@@ -103,7 +103,7 @@ def prepare(
     """Every process gets the same tracker, whose scales come from the first one's tables."""
     train, val = (_share(sources, rank, processes) for sources in (train_sources, val_sources))
     if hook := config["objective"]["prepare"]:
-        train, val = pkgutil.resolve_name(hook)(train, val)
+        train, val = pkgutil.resolve_name(hook)(config, train, val)
     heads = [Table(t.name, {n: x[:50] for n, x in t.columns.items()}, t.source) for t in train]
     heads = [head for own in _from_all(heads) for head in own]
     layout = find_layout(config["model"], heads, config["features"])

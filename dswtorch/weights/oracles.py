@@ -46,7 +46,7 @@ def dirichlet_oracle(log_likelihoods: Tensor, alpha: float = 1.1) -> Tensor:
 
 
 def gaussian_oracle(log_likelihoods: Tensor, mean: float = 0.5, variance: float = 0.1) -> Tensor:
-    """For two streams (..., 2): λ₁ = mean + variance · (ℓ₁ − ℓ₂) within [0, 1], λ₂ = 1 − λ₁ (Eq. 22)."""
+    """Weights (..., 2): λ₁ = mean + variance · (ℓ₁ − ℓ₂) within [0, 1], λ₂ = 1 − λ₁ (Eq. 22)."""
     present = _present(log_likelihoods)
     if log_likelihoods.shape[-1] != 2:
         raise InputError(

@@ -18,6 +18,7 @@ MOTIONS = {
     "walk": lambda: dsw.RandomWalk(3, covariance(3, 0.2), learn_noise=True),
     "velocity": lambda: dsw.ConstantVelocity(2, covariance(2, 0.2), learn_noise=True),
     "acceleration": lambda: dsw.ConstantAcceleration(1, 0.2, learn_noise=True),
+    "damped": lambda: dsw.DampedVelocity(1, 0.2, learn_noise=True),
     "turn": lambda: dsw.CoordinatedTurn([0.2, 0.1], 0.05, learn_noise=True),
     "linear": lambda: dsw.LinearMotion(
         torch.eye(3) + 0.1 * torch.randn(3, 3),
@@ -63,7 +64,7 @@ def problem(ekf, batch=3, steps=6, missing=0.25):
         "dt": 0.05 + 0.5 * torch.rand(batch, steps, dtype=F64),
     }
     if ekf.motion.control_size:
-        arguments["control"] = 0.1 * torch.randn(batch, steps, 2, dtype=F64)
+        arguments["control"] = torch.rand(batch, steps, ekf.motion.control_size, dtype=F64)
     return arguments
 
 

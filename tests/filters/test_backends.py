@@ -13,12 +13,13 @@ from torch.utils._pytree import tree_leaves
 
 import dswtorch as dsw
 from dswtorch.filters import loop
-from tests.filters.scenes import F64, SENSORS, azimuth_filter, build, problem
+from tests.filters.scenes import F64, MOTIONS, SENSORS, azimuth_filter, build, problem
 
 PAIRINGS = [
     ("walk", ("camera", "delay"), 1),
     ("velocity", ("range", "bearing"), 2),
     ("acceleration", ("rotating",), 1),
+    ("damped", ("rotating",), 1),
     ("turn", ("position",), 1),
     ("linear", ("linear",), 1),
 ]
@@ -39,8 +40,9 @@ def softmax_weights(batch, steps, streams, **settings):
     return dsw.SoftmaxWeights(logits, slopes.abs(), **settings)
 
 
-def test_the_pairings_cover_every_sensor():
+def test_the_pairings_cover_every_model():
     assert {name for _, names, _ in PAIRINGS for name in names} == set(SENSORS)
+    assert {motion for motion, _, _ in PAIRINGS} == set(MOTIONS)
 
 
 @pytest.mark.parametrize(("motion", "sensors", "iterations"), PAIRINGS)

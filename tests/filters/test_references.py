@@ -145,6 +145,17 @@ def test_gradcheck_at_weight_zero_and_with_missing_rows(backend):
     assert slope_at(0.0)[0, 0, 0] != 0
 
 
+def test_a_large_state_is_its_independent_axes():
+    observed = torch.randn(1, 6, 8, dtype=F64, requires_grad=True)
+    results = []
+    for dims, y in ((8, observed), (1, observed.transpose(0, 2))):
+        ekf = dsw.DSWEKF(dsw.ConstantVelocity(dims, 0.3), {"y": dsw.Position(dims, 0.1)}, "torch")
+        positions = ekf.smooth(ekf({"y": y})).mean[..., :dims]
+        slope = torch.autograd.grad(positions.square().sum(), observed)[0]
+        results.append((positions if dims > 1 else positions.transpose(0, 2), slope))
+    assert_close(*results)
+
+
 def test_smoother_gradcheck():
     ekf = build("turn", ("position",))
     arguments = problem(ekf, batch=1, steps=4)

@@ -96,7 +96,8 @@ def test_the_compiled_step_is_one_graph_for_all_steps(monkeypatch):
         graphs.append(graph)
         return graph
 
-    counted = torch.compile(loop.step, fullgraph=True, backend=count, recompile_limit=256)
+    torch.compiler.reset()
+    counted = torch.compile(loop.step, fullgraph=True, dynamic=False, backend=count)
     monkeypatch.setattr(loop, "compiled_step", lambda: counted)
     ekf = azimuth_filter("compiled")
     ekf(**problem(ekf, steps=20))

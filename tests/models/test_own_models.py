@@ -40,7 +40,7 @@ def test_an_overridden_jacobian_is_used():
 def test_a_model_of_the_wrong_size_is_named():
     sensor = Compass()
     sensor.encode = lambda measured: measured
-    with pytest.raises(dsw.InputError, match="Compass.forward must give 2 numbers"):
+    with pytest.raises(dsw.InputError, match=r"Compass\.forward must give 2 numbers"):
         dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"y": sensor})({"y": torch.ones(1, 3, 2)})
 
 
