@@ -73,7 +73,7 @@ def beamform(
         present = np.flatnonzero(spans[:, 0].clip(min=low) < spans[:, 1].clip(max=high))
         if len(present) == 0:
             continue
-        here = [routes[index] for index in present]
+        here = [routes[int(index)] for index in present]
         separated = _separate(sound[:, low:high], low / rate, rate, rig, here, method)
         separated *= (_step(begin, low, high, length) - _step(end, low, high, length)).to(sound)
         for index, samples in zip(present, separated, strict=True):

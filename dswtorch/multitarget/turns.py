@@ -39,8 +39,8 @@ def write_rttm(turns: list[Turn], recording: str, path: str | Path) -> None:
     """Write NIST's Rich Transcription Time Marked format, whose fields may hold no space."""
     name = re.sub(r"\s+", "_", recording)
     lines = (
-        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {speaker_name(track)} <NA> <NA>\n"
-        for start, end, track in turns
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {speaker_name(who)} <NA> <NA>\n"
+        for start, end, who in turns
     )
     with atomic_path(path) as draft:
         draft.write_text("".join(lines), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""From pictures to the room, joining the cameras' paths of one person. The paper has one camera."""
+"""From paths in planes to people in a room: across cameras, absences and pauses."""
 
 import itertools
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from dswtorch.multitarget.scene import Scene
 _MEETING = 0.15  # metres within which two rays to one mouth pass each other
 _LEAST_SHARED = 5  # steps
 _SAME_LOOKS = 0.2  # the unlikeness below which someone has come back
+_SAME_SEAT = 10.0  # degrees within which a voice has resumed
 _DEPTH_TRUST = 1e-3  # the weight of a face's size along its ray, against 1 across it
 _LOG_STRETCHES, _SIZE_DOUBT = np.linspace(-0.4, 0.4, 33), 0.15
 _VOTING_TIME, _VOTES = 0.4, 10.0  # seconds, and the log odds that an unbroken voice is worth
@@ -92,6 +93,21 @@ def locate(paths: list[Path]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pull[rows] += across @ path.places[..., None]
         cameras[path.camera][rows] = 1
     return steps, np.linalg.solve(information, pull)[..., 0], np.sum(list(cameras.values()), 0)
+
+
+def resume(paths: list[np.ndarray]) -> list[np.ndarray]:
+    """Join paths (T, 2) of time and degrees where one starts near the end of an earlier one."""
+    joined: list[np.ndarray] = []
+    for path in sorted(paths, key=lambda path: path[0, 0]):
+        ends = np.reshape([earlier[-1] for earlier in joined], (-1, 2))
+        apart = abs((ends[:, 1] - path[0, 1] + 180) % 360 - 180)
+        apart[ends[:, 0] >= path[0, 0]] = np.inf
+        if apart.min(initial=np.inf) < _SAME_SEAT:
+            nearest = int(apart.argmin())
+            joined[nearest] = np.vstack([joined[nearest], path])
+        else:
+            joined.append(path)
+    return joined
 
 
 def _recognition(first: Path, second: Path) -> float:

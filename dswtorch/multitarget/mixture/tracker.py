@@ -1,14 +1,17 @@
 """The mixture tracker of Gebru, Evers, Naylor and Horaud (2017), from a scene to its tracks."""
 
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from dswtorch.errors import InputWarning
 from dswtorch.frontend.video.frames import Video
 from dswtorch.multitarget.mixture.filtering import MixtureFilter
 from dswtorch.multitarget.mixture.likelihood import VOICE_GATE
-from dswtorch.multitarget.mixture.linking import Path, link, locate
+from dswtorch.multitarget.mixture.linking import Path, link, locate, resume
 from dswtorch.multitarget.mixture.planes import VOICE_SIZE, Panorama, Picture
 from dswtorch.multitarget.mixture.settings import MixtureSettings
 from dswtorch.multitarget.mixture.speaker import Evidence, Voices
@@ -111,9 +114,17 @@ def _track_by_ear(scene: Scene, settings: MixtureSettings) -> Iterator[pd.DataFr
     if not scene.directions:
         return
     times, heard = scene.times, next(iter(scene.directions.values()))
+    if len(scene.directions) > 1:
+        message = (
+            f"{scene.source}: with no faces, tracker=mixture uses only the first array, and gives "
+            "azimuths about that one; tracker=jpdaf uses all of them"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     faces = np.outer(np.degrees(heard.azimuth), [1, 0, 0]) + np.array([0, 0, VOICE_SIZE])
     steps = zip(times, _by_step(heard.time, faces, times, scene.step), strict=True)
     evidence = (Evidence(time, seen, None, {}) for time, seen in steps)
-    for speaker in MixtureFilter(Panorama(), settings).run(evidence):
-        time, azimuth, *_ = np.transpose(speaker.path)
-        yield pd.DataFrame({"time": time, "azimuth_deg": (azimuth + 180) % 360 - 180})
+    # With no colours to hold it, a silent speaker's mixture soon covers stray directions.
+    hasty = replace(settings, patience_s=settings.patience_s / 4)
+    speakers = MixtureFilter(Panorama(), hasty).run(evidence)
+    for path in resume([np.array(speaker.path)[:, :2] for speaker in speakers]):
+        yield pd.DataFrame({"time": path[:, 0], "azimuth_deg": (path[:, 1] + 180) % 360 - 180})

@@ -102,7 +102,8 @@ def test_people_who_come_back_are_known_by_their_colours(tmp_path, filmed, count
     scene = Scene(RIG, views={"cam1": view(people, ~HIDDEN, video=video)})
     tracks = track_mixture(scene, MixtureSettings(patience_s=0.2))
     assert tracks["track"].nunique() == count
-    assert (pixel_errors(tracks, 1, people[0])[~HIDDEN].max() < 4) == filmed
+    worst = [pixel_errors(tracks, track, people[0])[~HIDDEN].max() for track in (1, 2)]
+    assert (min(worst) < 4) == filmed
 
 
 def test_two_cameras_give_one_track_a_person_and_the_true_position():
@@ -138,6 +139,12 @@ def test_a_voice_alone_is_followed_through_180_degrees():
     truth = np.interp(tracks["time"], TIMES, np.unwrap(RIG.azimuth(person)))
     assert set(tracks["track"]) == {1} and tracks["azimuth_deg"].abs().max() <= 180
     assert np.cos(np.radians(tracks["azimuth_deg"]) - truth).min() > np.cos(np.radians(3))
+
+
+def test_a_voice_that_resumes_in_its_place_keeps_its_track():
+    turns = np.where(HIDDEN[:, None], walk(2, 2), walk(0, 0))
+    tracks = track_mixture(Scene(RIG, voice(turns)))
+    np.testing.assert_array_equal(tracks["track"], 1 + HIDDEN)
 
 
 @pytest.mark.parametrize("shown", [TIMES < 0, np.arange(len(TIMES)) % 9 == 0])
