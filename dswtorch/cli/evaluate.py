@@ -44,6 +44,8 @@ def publish(report: Report, folder: Path) -> None:
     for name in ("methods", "conditions", "ablation"):
         if name in report.exhibits:
             show(report.exhibits[name])
+    if "methods" in report.exhibits and report.exhibits["methods"].data["letters"].any():
+        print("Methods that share no letter differ at p < 0.05; a star is a gain on ekf.")
     print(*report.lead[1:], *report.notes, f"Report: {folder / PAGE}", sep="\n")
 
 

@@ -51,7 +51,7 @@ def broken_down(scores: pd.DataFrame, unit: str, by: str) -> Exhibit:
         summary["anova_p"] = statistics.anova(errors).p if _testable(errors) else float("nan")
         summary["better_than_ekf"] = False
         if _testable(errors) and BASELINE in errors:
-            differs = statistics.bonferroni(errors)[BASELINE] < LEVEL
+            differs = statistics.bonferroni(errors, BASELINE)[BASELINE] < LEVEL
             summary["better_than_ekf"] = differs & (summary["rmse"] < errors[BASELINE].mean())
         cells = [
             _mean_and_spread(summary, method, like)._replace(mark="*" if better else "")
@@ -63,7 +63,7 @@ def broken_down(scores: pd.DataFrame, unit: str, by: str) -> Exhibit:
         parts[value] = summary
     caption = (
         f"Mean ± standard deviation over sequences. A star marks an improvement on {BASELINE} at "
-        f"p < 0.05 (paired t-tests, Bonferroni-corrected within the {by})."
+        f"p < 0.05 (paired t-tests, Bonferroni-corrected for the comparisons with it in one {by})."
     )
     rows = [list(row) for row in zip(*columns, strict=True)]
     data = pd.concat(parts, names=[by]).reset_index()
@@ -74,7 +74,7 @@ def paired(scores: pd.DataFrame, unit: str, subject: str) -> Exhibit:
     """`subject` against each other method, sequence by sequence."""
     errors = by_method(scores)
     groups = scores.groupby("sequence")["group"].first()
-    corrected = statistics.bonferroni(errors)[subject]
+    corrected = statistics.bonferroni(errors, subject)[subject]
     like, records, rows = errors.mean().min(), [], []
     for method in errors.columns.drop(subject):
         gap = errors[subject] - errors[method]
@@ -92,8 +92,9 @@ def paired(scores: pd.DataFrame, unit: str, subject: str) -> Exhibit:
         rows.append([*map(Cell, texts)])
     caption = (
         f"The RMSE of {subject} less that of the other method: below zero, {subject} is better. "
-        "The interval is a paired bootstrap over sequences, and p is Bonferroni-corrected. Both "
-        "treat sequences as independent; the last column shows whether the groups agree."
+        "The interval is a paired bootstrap over sequences, and p is Bonferroni-corrected for "
+        "these rows. Both treat sequences as independent; the last column shows whether the "
+        "groups agree."
     )
     header = [
         "against",

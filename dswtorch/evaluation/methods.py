@@ -89,7 +89,8 @@ def all_methods(streams: Sequence[str]) -> dict[str, Method]:
 
 def choose_methods(choice: str | Sequence[str], streams: Sequence[str]) -> dict[str, Method]:
     """`choice` is a name or a list of them; "standard" and "all" stand for several."""
-    known, chosen = all_methods(streams), {}
+    known = all_methods(streams)
+    chosen: dict[str, Method] = {}
     sets = {"standard": standard_methods(streams), "all": known}
     for name in choice if isinstance(choice, list | tuple) else [choice]:
         if name not in [*sets, *known]:

@@ -99,7 +99,6 @@ def track(results: Results, case: Case, subject: str) -> Figure:
         panel.plot(time, estimate.weights[shown, i], color=_OURS, lw=0.8, drawstyle="steps-mid")
         panel.set_ylabel(f"{stream}\nweight")
     panels[-1].set_xlabel("time (s)")
-    panels[-1].margins(x=0)
     figure.legend(loc="outside upper center", ncols=8, markerscale=3)
     return figure
 

@@ -21,8 +21,9 @@ from dswtorch.tracking.tuning import Sample, calibrated_noise, rescaled_filter, 
 from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
 
 PARTICLES = 1000
-_PARTICLES_IN_TUNING = 250
+_PARTICLES_IN_TUNING = 200
 _FACTORS = (4.0, 2.0)
+_SLOW_TRIALS = 32
 _FEATURE_LIMIT = 2.0  # standard deviations
 DIRICHLET_PRIORS = grid({"alpha": (1.001, 1.01, 1.1, 1.3, 2.0, 4.0, 11.0)})
 GAUSSIAN_PRIORS = grid({"mean": (0.1, 0.3, 0.5, 0.7, 0.9), "variance": (0.01, 0.1, 1.0, 10.0)})
@@ -38,7 +39,7 @@ def run_kalman(tracker: Tracker, batch: Batch, settings: Settings) -> Track:
 
 
 def run_oracle(tracker: Tracker, batch: Batch, settings: Settings) -> Track:
-    """The configured filter under the Dirichlet oracle if there is an `alpha`, else the Gaussian."""
+    """The configured filter under an oracle: Dirichlet if there is an `alpha`, else Gaussian."""
     oracle: Callable[..., Tensor] = dirichlet_oracle if "alpha" in settings else gaussian_oracle
     # Where the truth is unknown, so is every stream's fit, and those present share equally.
     measured = tracker.layout.by_stream(batch.measured, tracker.layout.measurement)
@@ -69,14 +70,14 @@ def _particles(
 
 def _slow_sample(tracker: Tracker, sequences: Sequence[Batch]) -> Sample:
     """For filters that loop over the steps in Python."""
-    return Sample(tracker, sequences, count=48, steps=500)
+    return Sample(tracker, sequences, count=40, steps=500, trials=_SLOW_TRIALS)
 
 
 def tune_kalman(tracker: Tracker, sequences: Sequence[Batch], **choices: Sequence[float]) -> Tuning:
     """Start from the tuned and the gated EKF's noise, with each of the filter's own `choices`."""
     is_slow = "iterations" not in choices
-    sample = _slow_sample(tracker, sequences) if is_slow else Sample(tracker, sequences, 128, 3000)
-    noises = [calibrated_noise(settings) for settings in tracker.baselines.values()]
+    sample = _slow_sample(tracker, sequences) if is_slow else Sample(tracker, sequences)
+    noises = [calibrated_noise(tracker.baselines[name]) for name in ("ekf_tuned", "ekf_gated")]
     starts = [noise | point for noise in noises for point in grid(choices)]
     return Tuning(sample.tune(partial(run_baseline, tracker, sample.arguments), starts, _FACTORS))
 
@@ -84,13 +85,14 @@ def tune_kalman(tracker: Tracker, sequences: Sequence[Batch], **choices: Sequenc
 def tune_particles(tracker: Tracker, sequences: Sequence[Batch], adaptive: bool) -> Tuning:
     sample = _slow_sample(tracker, sequences)
     scaling = _reliability_scaling(tracker, sample.batch) if adaptive else {}
-    slopes = {name.replace(".scale", ".slope"): 0.5 for name in scaling if name.endswith(".scale")}
+    slopes = [name.removesuffix("scale") + "slope" for name in scaling if name.endswith(".scale")]
     noise = calibrated_noise(tracker.baselines["ekf_tuned"])
     starts = [
         {"process_noise": noise["process_noise"] * width}
         | {f"{s}.exponent": 1 / (noise[f"{s}.noise"] * width) for s in tracker.streams}
-        | slopes
-        for width in (0.25, 1, 4, 16)
+        | dict.fromkeys(slopes, slope)
+        for width in (1 / 64, 1 / 8, 1)
+        for slope in (1 / 16, 1.0)[: 1 + adaptive]
     ]
 
     def run(settings: Settings, count: int = _PARTICLES_IN_TUNING) -> Track:
@@ -117,7 +119,7 @@ def _reliability_scaling(tracker: Tracker, batch: Batch) -> Settings:
 
 
 def tune_oracle(tracker: Tracker, sequences: Sequence[Batch], priors: Sequence[Settings]) -> Tuning:
-    sample = Sample(tracker, sequences, count=128, steps=3000)
+    sample = Sample(tracker, sequences)
     # The sample hides the truth of each grace period, which leaves the oracle blind only there.
     run = partial(run_oracle, tracker, sample.batch)
     errors = [tracker.layout.unit * sample.loss(run, prior) for prior in priors]

@@ -31,9 +31,12 @@ def anova(errors: pd.DataFrame) -> Anova:
     return Anova(float(result.statistic), float(result.pvalue), degrees)
 
 
-def bonferroni(errors: pd.DataFrame) -> pd.DataFrame:
-    """p of a paired t-test between every two methods, times the number of pairs, at most 1."""
-    pairs = list(itertools.combinations(errors, 2))
+def bonferroni(errors: pd.DataFrame, against: str | None = None) -> pd.DataFrame:
+    """p of a paired t-test between two methods, times the number of pairs tested, at most 1.
+
+    All pairs are tested, or only those with the method `against`.
+    """
+    pairs = [pair for pair in itertools.combinations(errors, 2) if against in (None, *pair)]
     corrected = pd.DataFrame(1.0, errors.columns, errors.columns)
     for a, b in pairs:
         if not np.allclose(errors[a], errors[b], rtol=_SAME, atol=0):

@@ -8,7 +8,6 @@ Loss = Callable[[Settings], float]
 
 # Demanding this share of gain keeps a constant from drifting along a plateau.
 _WORTHWHILE = 0.002
-_MOST_ROUNDS = 6
 
 
 def grid(values: Mapping[str, Sequence[float]]) -> list[Settings]:
@@ -17,11 +16,16 @@ def grid(values: Mapping[str, Sequence[float]]) -> list[Settings]:
 
 
 def pattern_search(
-    loss: Loss, start: Settings, moves: Sequence[Sequence[str]], factors: Sequence[float]
+    loss: Loss,
+    start: Settings,
+    moves: Sequence[Sequence[str]],
+    factors: Sequence[float],
+    trials: int,
 ) -> Settings:
     """Multiply or divide the settings named in each move by a factor, while that lowers the loss.
 
     Each of `factors` is used until no move helps, so they should run from coarse to fine.
+    No round of moves begins after so many `trials`.
     """
     known: dict[tuple[str, ...], float] = {}
 
@@ -33,12 +37,11 @@ def pattern_search(
 
     best = start
     for factor in factors:
-        for _ in range(_MOST_ROUNDS):
+        before = None
+        while best is not before and len(known) < trials:
             before = best
             for move, step in itertools.product(moves, (factor, 1 / factor)):
                 trial = best | {name: best[name] * step for name in move}
                 if remembered(trial) < (1 - _WORTHWHILE) * remembered(best):
                     best = trial
-            if best is before:
-                break
     return best

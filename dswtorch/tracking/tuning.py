@@ -56,10 +56,16 @@ class Sample:
     """A seeded choice of up to `count` pieces of the training sequences, on which to try settings.
 
     A sequence of more than `steps` is cut, and each piece is tracked and scored as a whole one.
+    A search stops after about so many `trials`.
     """
 
     def __init__(
-        self, tracker: Tracker, sequences: Sequence[Batch], count: int, steps: int
+        self,
+        tracker: Tracker,
+        sequences: Sequence[Batch],
+        count: int = 128,
+        steps: int = 3000,
+        trials: int = 300,
     ) -> None:
         pieces = []
         for sequence in sequences:
@@ -76,6 +82,7 @@ class Sample:
         chosen = np.sort(np.random.default_rng(0).permutation(len(pieces))[:count])
         self.batch = Batch.join([pieces[i] for i in chosen]).to(tracker.prior_mean.device)
         self.layout, self.arguments = tracker.layout, tracker.filter_arguments(self.batch)
+        self.trials = trials
         self.scored = self.batch.truth.isfinite().all(-1)
 
     def loss(self, run: Callable[[Settings], Track], settings: Settings) -> float:
@@ -106,7 +113,7 @@ class Sample:
         start = min(starts, key=loss)
         streams = [name for name in start if name.endswith((".noise", ".exponent"))]
         moves = [streams, *([name] for name in start if name != "iterations")]
-        best = pattern_search(loss, start, moves, factors)
+        best = pattern_search(loss, start, moves, factors, self.trials)
         return best | {"inflation": self.inflation(run(best))}
 
 
@@ -120,7 +127,9 @@ def tune_baselines(tracker: Tracker, sequences: Sequence[Batch]) -> dict[str, Se
     """The settings of `ekf_tuned` and `ekf_gated`, from training `sequences`: batches of one."""
     # Without the kernel, every trial is a Python loop over the steps.
     quick = tracker.configured_filter().choose_backend(tracker.prior_mean.device).name == "fused"
-    sample = Sample(tracker, sequences, count=128, steps=3000 if quick else 250)
+    sample = (
+        Sample(tracker, sequences) if quick else Sample(tracker, sequences, steps=200, trials=16)
+    )
     factors = _FACTORS if quick else _FACTORS[:1]
     run = partial(run_baseline, tracker, sample.arguments)
     tuned = sample.tune(run, noise_grid(tracker.streams), factors)

@@ -31,6 +31,7 @@ def test_bonferroni_multiplies_paired_p_by_the_number_of_pairs(errors):
         difference = errors[a] - errors[b]
         plain = 2 * stats.t.sf(abs(difference.mean() / difference.sem()), 39)
         assert p.loc[a, b] == pytest.approx(min(1, 6 * plain))
+        assert statistics.bonferroni(errors, a).loc[a, b] == pytest.approx(min(1, 3 * plain))
 
 
 def test_methods_share_a_letter_exactly_when_they_do_not_differ(errors):
