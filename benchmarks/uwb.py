@@ -32,7 +32,10 @@ def scores(left_out: Path, others: list[Path], folder: Path) -> tuple[float, flo
     learned = tracker.track(dsw.Table(table.name, blind))
     start = dsw.Gaussian(torch.cat([batch.truth[0, 0], torch.zeros(2)]), torch.eye(4))
     arguments = tracker.filter_arguments(batch) | {"prior": start}
-    gated = tracker.configured_filter()(weights=dsw.GateWeights(9.0), **arguments)
+    plain = dsw.DSWEKF(
+        dsw.ConstantVelocity(2, 1.0), {s: dsw.Range(2, 0.02) for s in tracker.streams}
+    )
+    gated = plain(weights=dsw.GateWeights(9.0), **arguments)
     first, second = (sequence_rmse(tracker.layout, x, batch).item() for x in (learned, gated))
     return first, second
 

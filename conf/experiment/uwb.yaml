@@ -1,21 +1,22 @@
 # @package _global_
-# Ranges to ultra-wideband anchors. A few runs are easy to overfit, so the network is small.
+# Ranges to ultra-wideband anchors. A few runs are easy to overfit, so little is learned: one
+# sensor for all anchors, the latency, and a small network that sees only how the ranges behave.
 defaults:
   - override /data: tables
   - override /model: ranges
-  - override /network: logistic
+  - override /network: mlp
 
+features: []
+network:
+  hidden: 16
 steering:
   correction: false
   latency: true
 batch:
-  size: 16
-  window: 600
+  window: 1500  # in short ones, settling from the start would outweigh tracking
   per_epoch: 50
-augmentation:
-  reverse: 0.0  # would turn the latency round
-  pace: 0.0
-  noise: 0.0
-  drop_stream: 0.0
+optimizer:
+  lr: 0.01
+augmentation: null
 trainer:
-  max_epochs: 10
+  max_epochs: 6

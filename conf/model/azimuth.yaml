@@ -11,6 +11,7 @@ sensor:  # for every stream
   learn_noise: ${..learn_noise}
   measurement: [azimuth_deg]  # the stream's columns
 streams: {}  # where one differs: +model.streams.video.noise=0.001
+alike: false  # true: all streams share one sensor, and training shuffles them
 prior:  # the position's mean is replaced by the first measurement
   mean: 0.0
   variance: 1.0

@@ -11,13 +11,14 @@ sensor:
   noise: 0.02
   learn_noise: ${..learn_noise}
   learn_offset: false
-  learn_scale: false
+  learn_scale: true
   measurement: [range]
   geometry_columns: [x, y, z]
 streams: {}
+alike: true
 prior:
   mean: 0.0
-  variance: 1.0
+  variance: [100.0, 100.0, 1.0, 1.0]
 learn_noise: true
-iterations: 1
+iterations: 2
 backend: auto

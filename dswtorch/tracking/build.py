@@ -88,6 +88,10 @@ def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker
     model, steering = config["model"], Steering(**config["steering"])
     motion = _make(model["motion"], trust_code)
     sensors = {name: _make(_sensor_settings(model, name), trust_code) for name in layout.streams}
+    if model.get("alike"):
+        if model["streams"]:
+            raise InputError("model.alike shares one sensor, so model.streams must be empty")
+        sensors = dict.fromkeys(sensors, sensors[layout.streams[0]])
     ekf = DSWEKF(motion, sensors, model["backend"], iterations=model["iterations"])
     mean = as_constant(model["prior"]["mean"], "model.prior.mean").float()
     if mean.shape not in ((), (motion.size,)) or len(layout.target) > motion.size:

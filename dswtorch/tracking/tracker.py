@@ -62,7 +62,11 @@ class Tracker(nn.Module):
         self.register_buffer("usual_variance", torch.zeros_like(prior.mean))
         self.latency = nn.Parameter(torch.zeros(())) if steering.latency else None
         # In a list, which hides it from the optimiser and the checkpoint.
-        self._configured = [copy.deepcopy(ekf).requires_grad_(False)]
+        sensors = {name: copy.deepcopy(sensor) for name, sensor in ekf.sensors.items()}
+        configured = DSWEKF(
+            copy.deepcopy(ekf.motion), sensors, ekf.backend, iterations=ekf.iterations
+        )
+        self._configured = [configured.requires_grad_(False)]
         self.config: dict[str, Any] = {}
         self.baselines: dict[str, Any] = {}
 

@@ -104,6 +104,28 @@ def _spoil_streams(
     )
 
 
+def shuffle_streams(batch: Batch, layout: Layout, generator: torch.Generator) -> Batch:
+    """Streams that are alike, in another order for each sequence, so that none is learned by name."""
+    streams = layout.streams
+    orders = torch.rand(len(batch.dt), len(streams), generator=generator).argsort(1)
+
+    def shuffled(values: Tensor, columns: list[str]) -> Tensor:
+        parts = [column.split(".", 1) for column in columns]
+        # For each column, its twin in every stream; where a stream has none, a column of NaN.
+        place = {column: index for index, column in enumerate(columns)}
+        twins = [[place.get(f"{other}.{name}", -1) for other in streams] for _, name in parts]
+        owners = orders[:, [streams.index(owner) for owner, _ in parts]]
+        source = torch.tensor(twins).long().view(-1, len(streams))[range(len(parts)), owners]
+        padded = torch.nn.functional.pad(values, (0, 1), value=torch.nan)
+        return padded.take_along_dim((source % padded.shape[-1])[:, None], -1)
+
+    return batch._replace(
+        measured=shuffled(batch.measured, layout.measured_columns),
+        geometry=shuffled(batch.geometry, layout.geometry_columns),
+        features=shuffled(batch.features, layout.features),
+    )
+
+
 def augment(
     batch: Batch,
     layout: Layout,

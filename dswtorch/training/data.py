@@ -9,7 +9,7 @@ from lightning import LightningDataModule, Trainer
 
 from dswtorch.data.batch import Batch
 from dswtorch.data.splits import Source
-from dswtorch.training.augmentation import Augmentation, augment
+from dswtorch.training.augmentation import Augmentation, augment, shuffle_streams
 from dswtorch.training.preparation import in_batches, prepare
 
 
@@ -60,9 +60,11 @@ class Sequences(LightningDataModule):
         batch = Batch.join(
             [self.train[i].between(s, s + window) for i, s in zip(chosen, starts, strict=True)]
         )
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        if self.config["model"].get("alike"):
+            batch = shuffle_streams(batch, self.tracker.layout, generator)
         if not self.config["augmentation"]:
             return batch
-        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         chances = Augmentation(**self.config["augmentation"])
         return augment(batch, self.tracker.layout, self._scales, chances, generator)
 

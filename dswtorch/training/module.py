@@ -16,7 +16,11 @@ from dswtorch.training import objectives
 from dswtorch.training.data import Sequences
 
 _MOST_SKIPPED_IN_A_ROW = 10
-_FILTER_RATE = 5  # the few noise constants have far to go, on a logarithmic scale
+
+
+def _relative_rate(parameter: str) -> float:
+    """Noise has far to go, on a logarithmic scale; a sensor's scale is off by parts in a thousand."""
+    return {"log_factor": 5.0, "log_scale": 0.03}.get(parameter.rpartition(".")[2], 1.0)
 
 
 class TrackerTraining(LightningModule):
@@ -106,12 +110,13 @@ class TrackerTraining(LightningModule):
 
     def configure_optimizers(self) -> Any:
         rate, name = self.settings["lr"], self.settings["name"]
-        network = list(self.tracker.network.parameters())
-        rest = [p for p in self.tracker.parameters() if all(p is not q for q in network)]
         groups = [
-            {"params": network, "weight_decay": self.settings["weight_decay"]},
-            {"params": rest, "weight_decay": 0.0, "lr": _FILTER_RATE * rate},
+            {"params": [parameter], "weight_decay": 0.0, "lr": rate * _relative_rate(label)}
+            for label, parameter in self.tracker.named_parameters()
+            if not label.startswith("network.")
         ]
+        network = list(self.tracker.network.parameters())
+        groups.append({"params": network, "weight_decay": self.settings["weight_decay"]})
         if name not in ("adamw", "sgd"):
             raise InputError(f"optimizer.name must be adamw or sgd, not {name!r}")
         optimizer = (

@@ -7,10 +7,12 @@ from torch.testing import assert_close
 
 import dswtorch as dsw
 from dswtorch.cli import train
+from dswtorch.data.batch import Batch, Layout
 from dswtorch.data.simulator import simulate
 from dswtorch.data.table import write_table
 from dswtorch.tracking import checkpoint
 from dswtorch.training import objectives
+from dswtorch.training.augmentation import shuffle_streams
 from dswtorch.training.callbacks import KeepBestAndLast
 from dswtorch.training.fit import fit
 from tests.training.runs import LITTLE_DATA, TINY, settings
@@ -139,3 +141,15 @@ def test_a_users_own_model_trains_from_a_target_and_loads_only_with_consent(tmp_
 def test_training_on_a_gpu(tmp_path):
     on_gpu = fit(settings("trainer.accelerator=gpu"), tmp_path / "gpu", quiet=True)
     assert on_gpu == pytest.approx(fit(settings(), tmp_path / "cpu", quiet=True), rel=0.02)
+
+
+def test_shuffling_keeps_each_streams_columns_together():
+    streams = {name: ["range"] for name in "abc"}
+    layout = Layout(streams, {name: ["x"] for name in "abc"}, ["a.q", "b.q"], ["x"], 0.1)
+    columns = {"a.range": 1, "b.range": 2, "c.range": 3, "a.x": 10, "b.x": 20, "c.x": 30}
+    one = layout.rows(columns | {"a.q": -1, "b.q": -2}, np.ones(2))
+    batch = shuffle_streams(Batch.join([one] * 40), layout, torch.Generator().manual_seed(0))
+    assert len(batch.measured[:, 0].unique(dim=0)) == 6
+    assert_close(batch.geometry, 10 * batch.measured)
+    quality = -batch.measured.where(batch.measured < 3, torch.nan)[..., :2]
+    assert_close(batch.features, quality, equal_nan=True)
