@@ -43,7 +43,7 @@ def mixture_likelihood(name, tracker, track, batch, alpha):
 
 
 WAYS = {
-    "track": ([], objectives.loss),
+    "track_rmse": (["objective=tracking"], objectives.loss),
     "track_nll": (["objective=nll"], objectives.loss),
     "weights": (["objective=kl"], objectives.loss),
     "mixture_likelihood": ([], mixture_likelihood),

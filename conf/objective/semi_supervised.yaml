@@ -1,3 +1,3 @@
-defaults: [tracking, _self_]
+defaults: [nll, _self_]
 
 prepare: dswtorch.training.unsupervised:complete_truth  # only where the truth is missing

@@ -1,3 +1,3 @@
-defaults: [tracking, _self_]
+defaults: [nll, _self_]
 
 prepare: dswtorch.training.unsupervised:replace_truth  # never reads the truth

@@ -71,7 +71,8 @@ def _parameters(axes: list[Axes], fit: Fit[AudioVisualModel]) -> None:
         axes[3].set_axis_off()
     else:
         columns = torch.arange(picture.room.shape[1])
-        delay, scatter = fit.model.delay(columns) * 1000 / RATE, sound.scatter.sqrt() * 1000 / RATE
+        delay = fit.model.delay(columns) * 1000 / RATE
+        scatter = (sound.levels @ sound.scatter.sqrt()) * 1000 / RATE
         axes[3].plot(columns, delay)
         axes[3].fill_between(columns, delay - scatter, delay + scatter, alpha=0.3)
         axes[3].set(xlabel="column", ylabel="ms")

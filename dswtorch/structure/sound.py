@@ -41,7 +41,7 @@ class SoundModel:
     shared: Tensor  # (LEVELS, BANDS) the power that both hear
     levels: Tensor  # (LEVELS,) their probabilities
     line: Tensor  # (2,) the mean delay is line[0] + line[1] · location
-    scatter: Tensor  # () its variance
+    scatter: Tensor  # (LEVELS,) its variance
     echoes: Tensor  # () the chance that the delay is instead an echo's, wherever the source is
     echo_scatter: Tensor  # () the variance of those delays about 0
     reach: int  # the longest delay
@@ -66,7 +66,8 @@ class SoundModel:
         levels = power.new_full((LEVELS,), 1 / LEVELS)
         shared, scatter = loud.prod(1).sqrt() / 2, power.new_tensor(reach**2 / 4)
         silence, line, echoes = power[quiet].mean(0), power.new_zeros(2), power.new_tensor(0.2)
-        return cls(silence, loud, shared, levels, line, scatter / 4, echoes, scatter, reach)
+        direct = scatter.repeat(LEVELS) / 4
+        return cls(silence, loud, shared, levels, line, direct, echoes, scatter, reach)
 
     @property
     def delays(self) -> Tensor:
@@ -78,9 +79,9 @@ class SoundModel:
         prior, counts = self._direct(cells) + self._echo(), _bands(sound).sum(0)
         audible, silent = [], []
         for frames in self._frames(sound):
-            log_delay = frames.log_density.logsumexp(1)
-            peak = log_delay.amax(-1, keepdim=True)
-            audible.append((_exp(log_delay - peak) @ prior.T).log() + peak)
+            log_density = frames.log_density.flatten(1)
+            peak = log_density.amax(-1, keepdim=True)
+            audible.append((_exp(log_density - peak) @ prior.flatten(1).T).log() + peak)
             cost = frames.power / self.silence + counts * (torch.pi * self.silence).log()
             silent.append(-cost.sum((1, 2)))
         return torch.cat(audible), torch.cat(silent)
@@ -94,9 +95,9 @@ class SoundModel:
         )
         for frames, located in zip(self._frames(sound), audible_at.split(CHUNK), strict=True):
             density = _exp(frames.log_density - frames.log_density.amax((1, 2), keepdim=True))
-            located_share = located / (density.sum(1) @ prior.T)
-            reached += located_share.T @ density.sum(1)
-            posterior = density * (located_share @ prior)[:, None]  # (T, LEVELS, D)
+            located_share = located / torch.einsum("tkd,lkd->tl", density, prior)
+            reached += torch.einsum("tl,tkd->lkd", located_share, density)
+            posterior = density * torch.einsum("tl,lkd->tkd", located_share, prior)
             spread = posterior.new_zeros(*posterior.shape[:2], OVERSAMPLING * sound.shape[-1])
             spread[..., self._lags()] = posterior
             undo_delay = rfft(spread)[..., 1 : len(bands) + 1].conj()
@@ -108,23 +109,25 @@ class SoundModel:
         power = average(power, levels[:, None, None] * counts, self.power).clamp_min(LEAST_POWER)
         shared = average(shared, levels[:, None] * counts, self.shared).clamp_min(0)
         return replace(
-            self._refit_delays(reached * direct, reached.sum(0) * self._echo()),
+            self._refit_delays(reached * direct, reached.sum((0, 1)) * self._echo()),
             silence=average(silence, silent_frames * counts, self.silence).clamp_min(LEAST_POWER),
             power=power,
             shared=shared.minimum(MOST_COHERENT * power.prod(1).sqrt()),
             levels=average(levels, levels.sum(), self.levels),
         )
 
-    def _refit_delays(self, pairs: Tensor, echoed: Tensor) -> Self:
-        """From the expected counts of locations with direct delays (L, D), and of echoes (D,)."""
-        total = pairs.sum()
+    def _refit_delays(self, direct: Tensor, echoed: Tensor) -> Self:
+        """From the expected counts of direct delays (L, LEVELS, D) and of echoes (D,)."""
+        total = direct.sum()
         if total < NEGLIGIBLE_COUNT:
             return self
-        pairs, locations = pairs / total, torch.arange(len(pairs)).to(pairs)
+        pairs, locations = (direct / self.scatter[:, None]).sum(1), torch.arange(len(direct))
+        pairs, locations = pairs / pairs.sum(), locations.to(pairs)
         location, delay = pairs.sum(1) @ locations, pairs.sum(0) @ self.delays
         across, lag = locations - location, self.delays - delay
         slope = average(across @ pairs @ lag, pairs.sum(1) @ across**2, self.line[1])
-        scatter = (pairs * (lag - slope * across[:, None]) ** 2).sum()
+        squares = torch.einsum("lkd,ld->k", direct, (lag - slope * across[:, None]) ** 2)
+        scatter = average(squares, direct.sum((0, 2)), self.scatter)
         line = torch.stack([delay - slope * location, slope])
         echo_scatter = average(echoed @ self.delays**2, echoed.sum(), self.echo_scatter)
         return replace(
@@ -136,9 +139,9 @@ class SoundModel:
         )
 
     def _direct(self, cells: int) -> Tensor:
-        """(L, D) the probability, at each location, that the direct path gives each delay."""
+        """(L, LEVELS, D) the probability, at each location, of each delay by the direct path."""
         mean = self.line[0] + self.line[1] * torch.arange(cells).to(self.line)
-        density = _exp(log_normal(self.delays - mean[:, None], self.scatter))
+        density = _exp(log_normal(self.delays - mean[:, None, None], self.scatter[:, None]))
         return (1 - self.echoes) * density / OVERSAMPLING
 
     def _echo(self) -> Tensor:

@@ -95,7 +95,7 @@ def test_em_recovers_the_model_and_never_lowers_the_likelihood(drawn):
     assert model.sound.silence.mean().sqrt().item() == pytest.approx(MICROPHONE_NOISE, rel=0.05)
     assert (model.sound.levels @ model.sound.shared).mean().item() == pytest.approx(0.5, rel=0.1)
     np.testing.assert_allclose(model.delay(torch.tensor([10, 30]) + offset), [-2, 2], atol=0.2)
-    assert model.sound.scatter.sqrt().item() == pytest.approx(0.4, rel=0.2)
+    assert (model.sound.levels @ model.sound.scatter).sqrt().item() == pytest.approx(0.4, rel=0.2)
     assert model.dynamics.step == pytest.approx(STEP, rel=0.15)
     assert model.dynamics.switching[:, 1, 0].tolist() == pytest.approx([1 / 35, 1 / 30], rel=0.3)
 
