@@ -30,10 +30,18 @@ COPIES = 6
 SETTINGS = [
     # A face's score and size depend on the detector and the resolution.
     "features=[audio.snr_db,audio.peak,audio.sharpness,video.symmetry,video.faces]",
-    "steering.direction=false",  # nothing may be learned about any one rig
+    # Nothing may be learned about the errors of any one rig.
+    "steering.direction=false",
+    "steering.correction=false",
     "augmentation.turn=1.0",
     "augmentation.reverse=0.0",  # echoes follow speech; they never come before it
     "augmentation.drop_stream=0.0",  # half of the scenes have no second stream to fall back on
+    "augmentation.outliers=0.05",  # the scenes have rivals of their own
+    "augmentation.drop_features=0.06",
+    "augmentation.shift_features=0.5",
+    "batch.window=300",
+    "batch.size=24",
+    "trainer.max_epochs=30",
 ]
 
 
@@ -65,6 +73,11 @@ def varied(table: Table, rng: np.random.Generator) -> Table:
         gone = (time > start) & (time < start + rng.uniform(3, 10))
         for name in (name for name in columns if name.startswith(("audio", "video"))):
             columns[name][gone] = {"audio.snr_db": 0.0}.get(name, np.nan)
+    # Nothing can be known before the first measurement, and its error would drown all others.
+    measured = [
+        columns[name] for name in ("audio.azimuth_deg", "video.azimuth_deg") if name in columns
+    ]
+    columns["truth.azimuth_deg"][np.isfinite(measured).any(axis=0).cumsum() == 0] = np.nan
     return replace(table, columns=columns)
 
 

@@ -14,6 +14,8 @@ from dswtorch.frontend.rig import Rig
 
 WINDOW = 0.128  # seconds of sound around a step: fixed, so features mean the same at any rate
 VOICE_THRESHOLD = 0.3  # of the mean log-likelihood ratio; steady noise stays under 0.1
+_FAINT_DB = 6.0
+_SYLLABLE = 0.3  # seconds
 _COLUMNS = ("azimuth_deg", "snr_db", "peak", "sharpness")
 
 
@@ -36,7 +38,15 @@ def measure_audio(
         azimuth = peak.azimuth.rad2deg().masked_fill(~voiced, torch.nan)
         snr_db = 10 * (speech / noise).log1p() / np.log(10)
         rows[steps] = torch.stack([azimuth, snr_db, peak.height, peak.sharpness], dim=-1).numpy()
+    rows[faint_clicks(times, np.isfinite(rows[:, 0]), rows[:, 1]), 0] = np.nan
     return {f"audio.{name}": column for name, column in zip(_COLUMNS, rows.T, strict=True)}
+
+
+def faint_clicks(times: np.ndarray, active: np.ndarray, snr_db: np.ndarray) -> np.ndarray:
+    """(T,): the `active` steps that are faint, and follow under a syllable's worth of sound."""
+    heard = np.cumsum(active * np.diff(times, prepend=times[:1]).clip(max=WINDOW))
+    in_last_second = heard - np.interp(times - 1, times, heard)
+    return active & (snr_db < _FAINT_DB) & (in_last_second < _SYLLABLE)
 
 
 def enhanced_frames(

@@ -34,6 +34,15 @@ def test_the_voice_is_located_and_a_steady_source_is_not():
     assert np.nanmedian(np.abs(azimuth - 40)) < 2
 
 
+def test_a_faint_click_is_not_a_voice():
+    click = np.zeros(96_000)
+    click[48_000:48_500] = RNG.normal(0, 2.5, 500)
+    samples = torch.tensor(plane_wave(click, SQUARE, 40) + FAN).float()
+    columns = measure_audio([samples], Rig(SQUARE), TIMES)
+    assert np.nanmax(columns["audio.snr_db"]) > 1
+    assert np.isnan(columns["audio.azimuth_deg"]).all()
+
+
 def test_the_snr_falls_as_the_noise_rises():
     quiet, loud = (np.nanmax(measured(level)["audio.snr_db"]) for level in (0.01, 0.1))
     assert quiet - loud == pytest.approx(20, abs=1.5)
