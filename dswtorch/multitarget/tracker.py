@@ -71,6 +71,10 @@ def _rows(
     if in_room(scene):
         in_sight = _in_sight(steps, life, coasting, settings.smooth) | (not scene.views)
         track |= _place(belief, scene, in_sight)
+        if settings.smooth and scene.views and in_sight.any():
+            first, last = (life.seen[end] - steps[0] for end in (0, -1))
+            for name, camera in _cameras(scene).items():
+                _continue_straight(track, name, camera, first, last, coasting)
     else:
         track |= _direction(belief)
     if voices := [index for index, name in enumerate(names) if name not in scene.views]:
@@ -86,6 +90,23 @@ def _in_sight(steps: np.ndarray, life: Life, coasting: int, hindsight: bool) -> 
     if len(life.seen) < coasting:
         return np.zeros(len(steps), dtype=bool)
     return (steps >= life.seen[0] - coasting) & (steps <= life.seen[-1] + coasting)
+
+
+def _continue_straight(
+    track: dict[str, np.ndarray], name: str, camera: Camera, first: int, last: int, coasting: int
+) -> None:
+    """Redraw the pixels before row `first` and after row `last` as the straight way there.
+
+    The picture's edge cuts a face's box, which makes the filter see someone who leaves turn back.
+    """
+    pixels = np.column_stack([track[f"{name}.u"], track[f"{name}.v"]])
+    span = min(2 * coasting, last - first)
+    for end, way in ((first, -1), (last, 1)) if span else ():
+        ahead = np.arange(1, min(coasting, end if way < 0 else len(pixels) - 1 - end) + 1)
+        line = pixels[end] + np.outer(ahead / span, pixels[end] - pixels[end - way * span])
+        inside = ((line >= 0) & (line <= camera.size)).all(1, keepdims=True)
+        pixels[end + way * ahead] = np.where(inside, line, np.nan)
+    track[f"{name}.u"], track[f"{name}.v"] = pixels.T
 
 
 def _follow_within(steps: np.ndarray, events: list[int], reach: int) -> np.ndarray:
