@@ -100,7 +100,7 @@ def _draw(clip: Clips, tracks: Mapping[str, Track]) -> Figure:
     upper.plot(time, clip.azimuth[0].rad2deg(), "k--", label="truth")
     for (name, track), colour in zip(tracks.items(), ("C3", "C7"), strict=True):
         upper.plot(time, track.mean[0, :, 0].rad2deg(), colour, label=f"{name} weights")
-    lower.plot(time, tracks["dynamic"].weights[0], label=["audio", "video"])
+    lower.plot(time, tracks["dynamic"].weights[0].numpy(), label=["audio", "video"])
     lower.fill_between(time, 0, 1, clip.hidden[0], color="0.9", label="hidden")
     upper.set(ylabel="azimuth (°)")
     lower.set(xlabel="seconds", ylabel="weight")

@@ -1,4 +1,4 @@
-"""Encoders that give a stream's azimuth and reliability features, and the filter that joins them."""
+"""Encoders that give a stream's azimuth and reliability features, joined by the filter."""
 
 import math
 

@@ -1,0 +1,96 @@
+"""One streaming step of a tracker as an ONNX graph that describes itself."""
+
+import copy
+import json
+import logging
+import math
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from dswtorch.angles import wrap
+from dswtorch.data.batch import Batch, is_angle
+from dswtorch.errors import InputError
+from dswtorch.files import atomic_path
+from dswtorch.tracking.tracker import State, Tracker
+
+
+def _flat(state: State) -> Tensor:
+    return torch.cat([part.flatten().float() for part in state])
+
+
+class _Step(nn.Module):
+    """`Tracker.run` on one row in a table's units, with the state as one vector."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__()
+        self.tracker = copy.deepcopy(tracker).cpu().requires_grad_(False)
+        self.tracker.ekf.backend = "torch"
+        layout = self.tracker.layout
+        groups = (layout.measured_columns, layout.geometry_columns, layout.features)
+        self.sizes = [len(group) for group in groups]
+        # In float64, to round as a table does.
+        scales = [math.radians(1) if is_angle(name) else 1.0 for name in layout.input_columns]
+        self.to_radians = torch.tensor(scales, dtype=torch.float64)
+        self.is_angle = torch.tensor([is_angle(name) for name in layout.target])
+        self.initial = self.tracker.initial_state(1)
+
+    def forward(self, row: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, ...]:
+        values = (row.double() * self.to_radians).float()[None, None]
+        measured, geometry, features = values.split(self.sizes, -1)
+        dt = dt.view(1, 1)
+        batch = Batch(measured, geometry, features, values[..., :0], dt, dt == dt)
+        parts = zip(state.split([x.numel() for x in self.initial]), self.initial, strict=True)
+        track, after = self.tracker.run(batch, State(*(x.view_as(y).to(y) for x, y in parts)))
+        dims = len(self.is_angle)
+        mean, std = track.mean[0, 0, :dims], track.covariance[0, 0].diagonal()[:dims].sqrt()
+        estimate = wrap(mean).rad2deg().where(self.is_angle, mean)
+        return estimate, std.rad2deg().where(self.is_angle, std), track.weights[0, 0], _flat(after)
+
+
+def _cholesky(matrix: Tensor, **_: bool) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.cholesky_ex` of (..., D, D), column by column: ONNX has no such operator."""
+    columns = []
+    for done in range(matrix.shape[-1]):
+        column = matrix[..., 0] / matrix[..., :1, 0].sqrt()
+        columns.append(nn.functional.pad(column, (done, 0)))
+        matrix = matrix[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+    return torch.stack(columns, -1), columns[0].new_zeros(matrix.shape[:-2], dtype=torch.int32)
+
+
+def _any(flags: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """The exporter's own `any` is true over an empty axis, such as a sensor's lack of geometry."""
+    return flags.sum(dim, keepdim) > 0
+
+
+def export_step(tracker: Tracker, path: str | Path) -> None:
+    """Write the graph. docs/export.md describes the file."""
+    step, layout = _Step(tracker), tracker.layout
+    example = (torch.zeros(sum(step.sizes)), torch.tensor([layout.step]), _flat(step.initial))
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # its notes are not about our graph
+    with warnings.catch_warnings(action="ignore"):
+        program = torch.export.export(step.eval(), example).run_decompositions(
+            {torch.ops.aten.linalg_cholesky_ex.default: _cholesky, torch.ops.aten.any.dim: _any}
+        )
+        try:
+            graph = torch.onnx.export(
+                program,
+                input_names=["row", "dt", "state"],
+                output_names=["estimate", "std", "weights", "next_state"],
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            raise InputError(f"ONNX cannot express this tracker: {error.__cause__}") from error
+    assert graph is not None
+    described = {
+        "columns": layout.input_columns,
+        "target": layout.target,
+        "streams": layout.streams,
+        "dt": layout.step,
+        "initial_state": example[2].tolist(),
+    }
+    graph.model.metadata_props.update({key: json.dumps(value) for key, value in described.items()})
+    with atomic_path(path) as draft:
+        graph.save(draft, external_data=False)
