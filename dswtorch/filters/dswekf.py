@@ -202,7 +202,7 @@ class DSWEKF(nn.Module):
         valid = shaper.valid_steps(
             [shaper.size[1]] * shaper.size[0] if lengths is None else lengths
         )
-        motion_inputs = {
+        motion_inputs: dict[str, Any] = {
             name: None if value is None else fill_padding(value, valid, 1)
             for name, value in self._motion_inputs(shaper, dt, control, process_scale).items()
         }

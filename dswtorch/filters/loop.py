@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,7 +83,8 @@ Step = Callable[[System, Belief, Inputs], tuple[Belief, Tensor, Tensor]]
 @cache
 def compiled_step() -> Step:
     """`step` through `torch.compile`, which builds one graph for each model and shape it meets."""
-    return torch.compile(step, fullgraph=True, dynamic=False, recompile_limit=256)
+    options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": 256}
+    return torch.compile(step, **options)
 
 
 def unroll(

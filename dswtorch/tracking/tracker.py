@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -119,7 +119,7 @@ class Tracker(nn.Module):
             self.prior_covariance.repeat(sequences, 1, 1),
             zeros(sequences, dtype=torch.bool),
             zeros(sequences, self.features.memory_size),
-            zeros(sequences, self.network.memory_size),  # type: ignore[arg-type]
+            zeros(sequences, cast(int, self.network.memory_size)),
         )
 
     def run(
@@ -214,8 +214,8 @@ class Tracker(nn.Module):
             return values.take_along_dim(first[:, None, None], 1)[:, 0]
 
         if not self.layout.direct:
-            row = pytree.tree_map(at_first, (observations, geometry))
-            return started, locate(self.ekf, *row, self.prior_mean)
+            observed, places = pytree.tree_map(at_first, (observations, geometry))
+            return started, locate(self.ekf, observed, places, self.prior_mean)
         # Any of the streams will do, since the prior around it is wide.
         stream = at_first(whole).to(torch.int32).argmax(-1)[:, None, None]
         place = at_first(batch.measured).unflatten(-1, (-1, dims)).take_along_dim(stream, 1)[:, 0]

@@ -105,7 +105,7 @@ def _spoil_streams(
 
 
 def shuffle_streams(batch: Batch, layout: Layout, generator: torch.Generator) -> Batch:
-    """Streams that are alike, in another order for each sequence, so that none is learned by name."""
+    """Streams that are alike, in a new order for each sequence, so none is learned by name."""
     streams = layout.streams
     orders = torch.rand(len(batch.dt), len(streams), generator=generator).argsort(1)
 

@@ -72,7 +72,7 @@ class KeepConfig(Callback):
             with atomic_path(self.folder / _CONFIG) as draft:
                 draft.write_text(yaml.safe_dump(self.config, sort_keys=False), encoding="utf-8")
         for logger in trainer.loggers:
-            logger.log_hyperparams(self.config, {"val/rmse": float("nan")})  # type: ignore[arg-type]
+            logger.log_hyperparams(self.config, {"val/rmse": float("nan")})
 
 
 class _OpenTensorBoard(Callback):

@@ -1,7 +1,7 @@
 """The Lightning module: one optimiser step, and validation on whole sequences."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
@@ -19,7 +19,7 @@ _MOST_SKIPPED_IN_A_ROW = 10
 
 
 def _relative_rate(parameter: str) -> float:
-    """Noise has far to go, on a logarithmic scale; a sensor's scale is off by parts in a thousand."""
+    """Noise has far to go, on a logarithmic scale; a sensor's scale is off by thousandths."""
     return {"log_factor": 5.0, "log_scale": 0.03}.get(parameter.rpartition(".")[2], 1.0)
 
 
@@ -100,7 +100,7 @@ class TrackerTraining(LightningModule):
         values |= {f"val/rmse_{name}": x for name, x in self.data.references.items()}
         models = {"motion": self.tracker.ekf.motion, **self.tracker.ekf.sensors}
         for name, model in models.items():
-            noise: Noise = model.noise
+            noise = cast(Noise, model.noise)
             values[f"noise/{name}"] = noise.covariance().diagonal().mean().item()
         # All processes hold the same values by now, so there is nothing left to reduce.
         self.log_dict(values, sync_dist=True)

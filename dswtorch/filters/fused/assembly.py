@@ -44,7 +44,10 @@ class _Arithmetic:
                 continue
             varies = any(argument in self.varying for argument in node.arguments)
             if node.operation in EXPANSIONS:
-                arguments = (Expression("copy", a) if np.isscalar(a) else a for a in node.arguments)
+                arguments = (
+                    a if isinstance(a, Expression) else Expression("copy", a)
+                    for a in node.arguments
+                )
                 value = self(EXPANSIONS[node.operation](*arguments, self.precision))
             else:
                 operands = [self.values.get(a) or self(a) for a in node.arguments]  # type: ignore[arg-type]

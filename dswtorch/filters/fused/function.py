@@ -1,9 +1,9 @@
 """The kernel as a torch autograd function."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -75,7 +75,7 @@ class FusedFilter(torch.autograd.Function):
         if any(operand.needs_gradient for operand in operands):
             lanes = lane_count(first.element_size())
             tape.append(first.new_empty(-(-size[0] // lanes), size[1], state + state**2, lanes))
-        kernel = _kernel(structure, operands, first.element_size(), None)
+        kernel = _kernel(cast(Hashable, structure), operands, first.element_size(), None)
         _launch(kernel, size, arrays + outputs + tape)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*arrays, *tape)

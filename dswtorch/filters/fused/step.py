@@ -25,12 +25,13 @@ from dswtorch.filters.fused.expression import (
 from dswtorch.filters.fused.models import SensorKind, Values
 from dswtorch.filters.steps import TINY
 from dswtorch.filters.weighting import NIS_SCALE, NO_SCORE
+from dswtorch.models.motion import Motion
 
 
 class Structure(NamedTuple):
     """What the kernel must know of a filter, besides its tensors."""
 
-    motion: type
+    motion: type[Motion]
     sensors: tuple[SensorKind, ...]
     iterations: int
     reject: bool

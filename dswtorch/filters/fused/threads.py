@@ -22,7 +22,7 @@ def _call(typing_context: Any, address: Any, table: Any, block: Any) -> Any:
 
 def _each_block(address: int, table: int, blocks: int) -> None:
     for block in numba.prange(blocks):
-        _call(address, table, block)
+        _call(address, table, block)  # type: ignore[call-arg]
 
 
 try:
@@ -35,7 +35,8 @@ def run_blocks(address: int, table: int, blocks: int) -> None:
     """Call the kernel at `address` for each block, on as many threads as torch uses."""
     threads = torch.get_num_threads()
     with _one_caller:
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        numba.set_num_threads(min(threads, most))
         _each_block(address, table, blocks)
     # Starting numba's pool resets the OpenMP thread count, which torch shares.
     if torch.get_num_threads() != threads:
