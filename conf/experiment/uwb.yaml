@@ -6,6 +6,8 @@ defaults:
   - override /model: ranges
   - override /network: mlp
 
+data:
+  by_group: false  # with two groups, that would take half of the runs
 features: []
 network:
   hidden: 16

@@ -25,14 +25,14 @@ def sources(data: Mapping[str, Any], split: str) -> list[Source]:
     path = Path(data["path"]).expanduser()
     if split == "test" or {"train", "val"} <= split_folders(path).keys():
         return [partial(read_table, file) for file in find_tables(path, split)]
-    return _hold_out(path, data["val_share"])[split == "val"]
+    return _hold_out(path, data["val_share"], data.get("by_group", True))[split == "val"]
 
 
 def load_split(data: Mapping[str, Any], split: str) -> list[Table]:
     return [source() for source in sources(data, split)]
 
 
-def _hold_out(path: Path, share: float) -> tuple[list[Source], list[Source]]:
+def _hold_out(path: Path, share: float, by_group: bool) -> tuple[list[Source], list[Source]]:
     """Training and validation tables: apart by group, else by file, else by time."""
     if not 0 < share < 1:
         raise InputError(f"data.val_share must lie between 0 and 1, not {share}")
@@ -49,7 +49,7 @@ def _hold_out(path: Path, share: float) -> tuple[list[Source], list[Source]]:
         return [partial(_rows, table, slice(cut))], [partial(_rows, table, slice(cut, None))]
     else:
         owners = [file.stem.split("_")[0] for file in files]
-        owners = owners if len(set(owners)) > 1 else [file.stem for file in files]
+        owners = owners if by_group and len(set(owners)) > 1 else [file.stem for file in files]
         names = sorted(set(owners), key=natural_order)
         last = names[-min(max(1, round(share * len(names))), len(names) - 1) :]
         held = [file for file, owner in zip(files, owners, strict=True) if owner in last]
