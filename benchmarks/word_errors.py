@@ -94,7 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--layouts", type=int, default=40)
     parser.add_argument(
-        "--first-seed", type=int, default=1000, help="settings were chosen below it"
+        "--first-seed", type=int, default=2000, help="settings were chosen below it"
     )
     arguments = parser.parse_args()
     processor = Wav2Vec2Processor.from_pretrained(MODEL)

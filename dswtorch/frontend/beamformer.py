@@ -18,7 +18,7 @@ from dswtorch.frontend.rig import Rig
 METHODS = ("mvdr", "delay_and_sum")
 
 _WINDOW, _HOP = 1024, 256  # samples: 64 ms at 16 kHz
-_MARGIN = 0.5  # seconds kept before and after a route, since a track starts a word late
+_MARGIN = 1.0  # seconds kept before and after a route: a louder voice hides first and last words
 _SHORTEST, _LONGEST = 1.0, 8.0  # seconds for which one MVDR filter serves
 _TURN = math.radians(15)  # a speaker who has moved this far round the array needs a new one
 _CONTEXT = 0.5  # seconds on either side of a stretch that also shape its filter

@@ -63,9 +63,9 @@ def test_mvdr_separates_two_voices_from_routes_that_are_a_little_off():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_voice_lasts_as_long_as_its_route_and_silence_stays_silent(method):
-    routes = [route(0, 0, 1.0, 1.25), route(90, 90, 50.0, 60.0)]
-    brief, outside = beamform(torch.zeros(6, 2 * RATE), RATE, RIG, routes, method)
-    assert (brief.start, len(brief.samples), len(outside.samples)) == (8000, 20_000, 0)
+    routes = [route(0, 0, 1.5, 1.75), route(90, 90, 50.0, 60.0)]
+    brief, outside = beamform(torch.zeros(6, 3 * RATE), RATE, RIG, routes, method)
+    assert (brief.start, len(brief.samples), len(outside.samples)) == (8000, 36_000, 0)
     assert not brief.samples.any()
     assert beamform(torch.zeros(6, RATE), RATE, RIG, [], method) == []
 

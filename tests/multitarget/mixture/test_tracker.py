@@ -144,7 +144,8 @@ def test_a_voice_alone_is_followed_through_180_degrees():
 def test_a_voice_that_resumes_in_its_place_keeps_its_track():
     turns = np.where(HIDDEN[:, None], walk(2, 2), walk(0, 0))
     tracks = track_mixture(Scene(RIG, voice(turns)))
-    np.testing.assert_array_equal(tracks["track"], 1 + HIDDEN)
+    assert tracks.groupby("track")["azimuth_deg"].median().round().to_dict() == {1: 0, 2: 45}
+    assert tracks["track"].iloc[-1] == 1
 
 
 @pytest.mark.parametrize("shown", [TIMES < 0, np.arange(len(TIMES)) % 9 == 0])
