@@ -37,6 +37,7 @@ def seq45():
     """Three speakers: camera 1's boxes and the azimuths."""
     scene = read_scene(AV163 / "seq45")
     tracks = {name: track_speakers(scene, settings) for name, settings in VARIANTS.items()}
+    tracks["guess_s=0.4"] = track_speakers(scene, Settings(guess_s=0.4))
     tracks["no audio"] = track_speakers(replace(scene, directions={}))
     show(
         {

@@ -29,10 +29,8 @@ def run(config: DictConfig) -> None:
     """Measure the scene, track everybody in it, and write what was asked for."""
     if config.checkpoint is not None:
         raise InputError(f"checkpoint= is for one speaker, not for tracker={config.tracker.name}")
-    refuse_existing(config.output, config.overwrite)
     if config.overlay is not None:
         check_video_name(config.overlay)
-        refuse_existing(config.overlay, config.overwrite)
     if config.rttm_file is not None:
         refuse_existing(config.rttm_file, config.overwrite)
     if config.voices_dir is not None:
@@ -63,13 +61,8 @@ def run(config: DictConfig) -> None:
 
 def _scene(config: DictConfig) -> Scene:
     detectors = Detectors(config.tracker.get("directions", "auto"), config.face_file)
-    recorded = config.audio is not None or config.video is not None
-    if recorded == (config.input is not None):
-        raise InputError("give either input=DIR, or audio= and/or video= with rig=")
-    if not recorded:
+    if config.input is not None:
         return read_scene(Path(config.input), config.rig and read_rig(config.rig), detectors)
-    if config.rig is None:
-        raise InputError("a recording needs rig=FILE, which says where its sensors stand")
     return measure_scene(open_recording(config.audio, config.video, config.rig), detectors)
 
 

@@ -152,7 +152,8 @@ def associate(
     squares, log_volume = pairing.misfit(weight)
     log_weight = stream.sensor.size * weight.clamp_min(steps.TINY).log()
     log_scale = (log_weight - log_volume - pairing.log_normalizer) / 2 - stream.log_clutter
-    gated = pairing.possible & (squares <= stream.gate)
+    # A low weight must not widen the gate, or a track takes a new voice for its own, badly heard.
+    gated = pairing.possible & (pairing.misfit(weight.clamp_min(1))[0] <= stream.gate)
     log_ratio = (log_scale[..., None] - squares / 2).where(gated, -torch.inf)
 
     prior = active.logit(_SMALL)[:, None]

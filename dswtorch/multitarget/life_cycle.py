@@ -8,6 +8,8 @@ from torch import Tensor
 
 from dswtorch.angles import wrap
 from dswtorch.filters import steps
+from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.smoother import smooth
 from dswtorch.filters.steps import Belief
 from dswtorch.multitarget.feeds import Setup
 from dswtorch.multitarget.jpdaf import Weigher
@@ -20,6 +22,7 @@ _TRIAL_PATIENCE = 0.15  # seconds for which an unconfirmed track may go unsensed
 _LOST = 0.25  # radians: a track that only has an azimuth ends with a larger deviation
 _ALIKE = 0.5  # the Bhattacharyya distance below which two tracks are one
 _ALIKE_FOR = 0.2  # seconds
+SAME_WAY = 0.14  # radians between a voice and a face that are one person's
 _TETHER_AFTER = 0.6  # seconds out of sight
 _TETHER_RATE = 10.0  # the tether's weight a second
 
@@ -29,11 +32,36 @@ class Life:
     """One track's history. Steps are counted from the start of the scene."""
 
     born: int
+    size: int  # of the state
     confirmed: int | None = None
     sensed: list[int] = field(default_factory=list)  # the steps at which it was heard or seen
     seen: list[int] = field(default_factory=list)
+    lost: list[range] = field(default_factory=list)  # the steps between tracks that it joins
     twin_steps: int = 0  # for how long it has been like an older track
     rows: list[Tensor] = field(default_factory=list)  # mean, root, activity and weights, flattened
+
+    def beliefs(self, start: int, stop: int | None = None) -> Belief:
+        """What the filter believed, (T,), from step `start` up to `stop` or the track's end."""
+        rows = torch.stack(self.rows[start - self.born : stop and stop - self.born])
+        mean, root = rows[:, : self.size], rows[:, self.size : self.size * (self.size + 1)]
+        return Belief(mean, root.unflatten(1, (self.size, self.size)))
+
+    def continue_as(self, later: "Life", between: list[Tensor]) -> None:
+        """After the last sighting, go on with the rows `between`, and then with `later`'s."""
+        last, first = self.seen[-1], later.seen[0]
+        self.rows = self.rows[: last + 1 - self.born] + between + later.rows[first - later.born :]
+        self.sensed = [step for step in self.sensed if step <= last]
+        self.sensed += [step for step in later.sensed if step >= first]
+        self.lost = [*self.lost, range(last + 1, first), *later.lost]
+        self.seen, self.twin_steps = self.seen + later.seen, later.twin_steps
+
+
+def smoothed(filtered: Belief, setup: Setup) -> Belief:
+    """One track's beliefs (T,), each given all of them."""
+    own = Belief(filtered.mean[None], filtered.root[None]).gaussian()
+    dt = own.mean.new_full(own.mean.shape[:2], setup.dt)
+    mean, covariance = smooth(own, setup.jpdaf.motion, dt > 0, dt, None, None)
+    return Belief.of(Gaussian(mean[0], covariance[0]))
 
 
 @torch.no_grad()
@@ -105,7 +133,7 @@ class _Population:
                 self.activity = torch.cat([self.activity, 0.3 + 0.6 * own])
                 self.weights = torch.cat([self.weights, own])
                 self.sensed = torch.cat([self.sensed, own])
-                self.alive += [Life(step) for _ in mean]
+                self.alive += [Life(step, mean.shape[1]) for _ in mean]
                 return
 
     def _record(self, step: int) -> None:
@@ -125,11 +153,22 @@ class _Population:
                 life.confirmed = step
                 self.confirmed.append(life)
 
+    def _voices_of_faces(self, step: int) -> list[bool]:
+        """Whether each track is a mere voice that one array cannot tell from a face in sight."""
+        if self.setup.tether is None:
+            return [False] * len(self.alive)
+        offset = self.belief.mean[:, :2] - self.setup.tether.centre
+        azimuth = torch.atan2(offset[:, 1], offset[:, 0])
+        in_sight = [life.seen[-1:] == [step] for life in self.alive]
+        near = (wrap(azimuth[:, None] - azimuth[in_sight]).abs() < SAME_WAY).any(1).tolist()
+        return [close and not life.seen for close, life in zip(near, self.alive, strict=True)]
+
     def _end(self, step: int) -> None:
         """A track ends when no stream has sensed it for a while, or merges into an older twin."""
         dt, dims, keep = self.setup.dt, self.setup.jpdaf.motion.dims, []
         vague = (self.belief.root[:, 0].norm(dim=-1) > _LOST).tolist()
-        for life, has_twin, lost in zip(self.alive, _twins(self.belief, dims), vague, strict=True):
+        twins = map(max, _twins(self.belief, dims), self._voices_of_faces(step))
+        for life, has_twin, lost in zip(self.alive, twins, vague, strict=True):
             on_trial = life.confirmed is None
             life.twin_steps = life.twin_steps + 1 if has_twin else 0
             merged = has_twin and (on_trial or life.twin_steps * dt >= _ALIKE_FOR)

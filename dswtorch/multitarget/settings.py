@@ -15,6 +15,7 @@ class Settings:
     smooth: bool = True
     confirm_s: float = 0.2
     patience_s: float = 1.5
+    guess_s: float = 3.0
     agility: float = 1.0
 
     def __post_init__(self) -> None:

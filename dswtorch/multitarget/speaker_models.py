@@ -125,6 +125,7 @@ class Tether(Range):
 
     def __init__(self, centre: np.ndarray) -> None:
         super().__init__(2, VOICE_RANGE[1] ** 2, anchor=torch.tensor(centre[:2]))
+        self.centre = torch.tensor(centre[:2])
 
 
 def delay_stream(receivers: np.ndarray, speed: float) -> Stream:

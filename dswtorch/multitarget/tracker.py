@@ -1,18 +1,20 @@
 """From a scene to its tracks table."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import torch
 
 from dswtorch.angles import wrap
 from dswtorch.filters.gaussian import Gaussian
-from dswtorch.filters.smoother import smooth
-from dswtorch.filters.steps import Belief
 from dswtorch.frontend.camera import Camera
 from dswtorch.models.sensors import Bearing, PinholeCamera, Sensor
 from dswtorch.multitarget.feeds import Setup, in_room, set_up
+from dswtorch.multitarget.hiding import join_hidden
 from dswtorch.multitarget.jpdaf import Weigher
-from dswtorch.multitarget.life_cycle import Life, follow
+from dswtorch.multitarget.life_cycle import Life, follow, smoothed
+from dswtorch.multitarget.pixels import continue_straight, fill_gap
 from dswtorch.multitarget.rejoining import rejoin
 from dswtorch.multitarget.reliability import choose_weigher
 from dswtorch.multitarget.scene import Scene
@@ -39,10 +41,10 @@ def track_speakers(
     if scene.directions or scene.delays:
         columns.append("speaking")
     columns += [f"{name}.weight" for name in setup.jpdaf.names]
-    times = scene.times
-    tracks = [
-        _rows(life, scene, times, setup, settings) for life in follow(setup, weigher, settings)
-    ]
+    times, lives = scene.times, follow(setup, weigher, settings)
+    if settings.smooth:
+        lives = join_hidden(lives, scene, setup)
+    tracks = [_rows(life, scene, times, setup, settings) for life in lives]
     if settings.smooth:
         tracks = rejoin(tracks, times, settings.patience_s)
     return tracks_table(tracks, columns)
@@ -51,20 +53,21 @@ def track_speakers(
 def _rows(
     life: Life, scene: Scene, times: np.ndarray, setup: Setup, settings: Settings
 ) -> pd.DataFrame:
-    size, names, coasting = setup.jpdaf.motion.size, setup.jpdaf.names, round(_COASTING / setup.dt)
+    names, coasting = setup.jpdaf.names, round(_COASTING / setup.dt)
     # A face is in the picture a little before it is found.
     lead = min(coasting, life.born) if settings.smooth and life.seen[:1] == [life.born] else 0
     rows = torch.stack(life.rows[:1] * lead + life.rows)
     steps = life.born - lead + np.arange(len(rows))
-    mean, root, activity, weights = rows.split([size, size * size, len(names), len(names)], -1)
-    belief = Belief(mean, root.unflatten(-1, (size, size))).gaussian()
+    activity, weights = rows[:, -2 * len(names) :].chunk(2, -1)
+    filtered = life.beliefs(life.born)
     if settings.smooth:
-        belief = _smooth(belief, setup, lead)
+        belief = _led_in(smoothed(filtered, setup).gaussian(), setup, lead)
         weights[:lead] = 0
         last = max([life.sensed[-1], *(step + coasting for step in life.seen[-1:])])
         reported = steps <= min(last, steps[-1] - life.twin_steps)
     else:
         assert life.confirmed is not None
+        belief = filtered.gaussian()
         reported = (steps >= life.confirmed) & _follow_within(steps, life.sensed, coasting)
 
     track = {"time": times[steps]}
@@ -72,9 +75,11 @@ def _rows(
         in_sight = _in_sight(steps, life, coasting, settings.smooth) | (not scene.views)
         track |= _place(belief, scene, in_sight)
         if settings.smooth and scene.views and in_sight.any():
-            first, last = (life.seen[end] - steps[0] for end in (0, -1))
+            way, seen = belief.mean[:, :3].numpy(), np.array(life.seen) - steps[0]
             for name, camera in _cameras(scene).items():
-                _continue_straight(track, name, camera, first, last, coasting)
+                pixels = np.column_stack([track[f"{name}.u"], track[f"{name}.v"]])
+                pixels = _with_hindsight(way, pixels, seen, camera, setup.dt, settings.guess_s)
+                track[f"{name}.u"], track[f"{name}.v"] = pixels.T
     else:
         track |= _direction(belief)
     if voices := [index for index, name in enumerate(names) if name not in scene.views]:
@@ -92,32 +97,28 @@ def _in_sight(steps: np.ndarray, life: Life, coasting: int, hindsight: bool) -> 
     return (steps >= life.seen[0] - coasting) & (steps <= life.seen[-1] + coasting)
 
 
-def _continue_straight(
-    track: dict[str, np.ndarray], name: str, camera: Camera, first: int, last: int, coasting: int
-) -> None:
-    """Redraw the pixels before row `first` and after row `last` as the straight way there.
-
-    The picture's edge cuts a face's box, which makes the filter see someone who leaves turn back.
-    """
-    pixels = np.column_stack([track[f"{name}.u"], track[f"{name}.v"]])
-    span = min(2 * coasting, last - first)
-    for end, way in ((first, -1), (last, 1)) if span else ():
-        ahead = np.arange(1, min(coasting, end if way < 0 else len(pixels) - 1 - end) + 1)
-        line = pixels[end] + np.outer(ahead / span, pixels[end] - pixels[end - way * span])
-        inside = ((line >= 0) & (line <= camera.size)).all(1, keepdims=True)
-        pixels[end + way * ahead] = np.where(inside, line, np.nan)
-    track[f"{name}.u"], track[f"{name}.v"] = pixels.T
+def _with_hindsight(
+    way: np.ndarray, pixels: np.ndarray, seen: np.ndarray, camera: Camera, dt: float, guess_s: float
+) -> np.ndarray:
+    """`pixels` (T, 2) of the places `way` (T, 3), redrawn outside the rows that were `seen`."""
+    coasting = round(_COASTING / dt)
+    for before, after in pairwise(seen):
+        if after - before > max(guess_s / dt, 2 * coasting):
+            pixels[before + coasting + 1 : after - coasting] = np.nan
+        elif after - before > coasting:
+            gap = slice(before, after + 1)
+            fill_gap(pixels[gap], camera.project(way[gap]), camera)
+    continue_straight(pixels, seen, coasting, camera)
+    return pixels
 
 
 def _follow_within(steps: np.ndarray, events: list[int], reach: int) -> np.ndarray:
     return np.searchsorted(events, steps, "right") > np.searchsorted(events, steps - reach)
 
 
-def _smooth(belief: Gaussian, setup: Setup, lead: int) -> Gaussian:
-    """Smooth all but the first `lead` rows, and fill those by running backwards from the next."""
-    own = Gaussian(belief.mean[None, lead:], belief.covariance[None, lead:])
-    dt, motion = own.mean.new_full(own.mean.shape[:2], setup.dt), setup.jpdaf.motion
-    mean, covariance = (part[0] for part in smooth(own, motion, dt > 0, dt, None, None))
+def _led_in(belief: Gaussian, setup: Setup, lead: int) -> Gaussian:
+    """`belief` (T,) with `lead` more rows in front, found by running backwards from its first."""
+    (mean, covariance), motion = belief, setup.jpdaf.motion
     earlier = mean[:1].repeat(lead, 1)
     velocity = mean[0, motion.dims : 2 * motion.dims]
     earlier[:, : motion.dims] += torch.arange(-lead, 0)[:, None] * setup.dt * velocity

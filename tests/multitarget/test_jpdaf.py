@@ -12,7 +12,7 @@ from dswtorch.multitarget.streams import Scans, Stream
 from tests.multitarget.stone_soup import NOISE, our_problem, run_stone_soup, simulate
 
 
-@pytest.mark.parametrize(("targets", "weight"), [(1, 1.0), (3, 1.0), (3, 0.4)])
+@pytest.mark.parametrize(("targets", "weight"), [(1, 1.0), (3, 1.0), (3, 1.6)])
 def test_agrees_with_stone_soup(targets, weight):
     pytest.importorskip("stonesoup")
     first, points = simulate(targets, steps=5, side=6, clutter=0.06)

@@ -10,7 +10,7 @@ from dswtorch.frontend.calibration import describe_camera
 from dswtorch.frontend.camera import Camera
 from dswtorch.frontend.rig import Rig, write_rig
 from dswtorch.multitarget.folder import read_scene
-from dswtorch.multitarget.scene import Directions, Scene
+from dswtorch.multitarget.scene import Directions, Scene, View
 from dswtorch.multitarget.settings import Settings
 from dswtorch.multitarget.tracker import track_speakers
 
@@ -102,6 +102,33 @@ def test_faces_are_followed_through_silence_and_hiding(folder):
         assert turn(rows["azimuth_deg"] - np.degrees(RIG.azimuth(mouth))).max() < 4
     speaking = tracks.pivot(index="time", columns="track", values="speaking")
     assert speaking.loc[0.3:0.9, 2].min() > 0.5 > speaking.loc[1.5:].max(axis=None)
+
+
+@pytest.mark.parametrize("voiced", [True, False])
+def test_a_face_that_is_hidden_for_seconds_keeps_its_track_and_its_place(tmp_path, voiced):
+    time = np.arange(1, 126) / 25
+    mouth = np.c_[1.2 + 0 * time, 0.3 * time - 0.25, 0.5 + 0 * time]
+    pixels, height = CAMERA.project(mouth), 56 / CAMERA.to_camera(mouth)[:, 2:]
+    boxes = np.c_[pixels - height * [1 / 3, 3 / 4], pixels + height * [1 / 3, 1 / 4]]
+    shown = np.abs(time - 2.5) > 1.2
+    view = View(CAMERA, time, time[shown], boxes[shown], time[shown] * np.nan)
+    voices = heard((time, np.degrees(RIG.azimuth(mouth)))).directions if voiced else {}
+    scene = Scene(replace(RIG, cameras={"cam1": CAMERA}), voices, {"cam1": view})
+    tracks = track_speakers(scene)
+    assert tracks["track"].tolist() == [1] * 125
+    assert turn(tracks["azimuth_deg"] - np.degrees(RIG.azimuth(mouth))).max() < 5
+    assert np.abs(tracks[["cam1.u", "cam1.v"]].to_numpy() - pixels).max() < 10
+    cautious = track_speakers(scene, Settings(guess_s=1.0))
+    assert cautious["cam1.u"].isna().tolist() == (np.abs(time - 2.5) < 1).tolist()
+
+
+def test_two_voices_that_take_turns_do_not_draw_one_track_to_and_fro():
+    turns = (TIME // 0.4) % 2 == 0
+    tracks = track_speakers(heard((TIME[turns], 180), (TIME[~turns], -135)))
+    assert tracks["track"].nunique() == 2
+    assert (
+        np.minimum(turn(tracks["azimuth_deg"] - 180), turn(tracks["azimuth_deg"] + 135)).max() < 8
+    )
 
 
 def test_the_order_of_rows_does_not_matter(folder):
