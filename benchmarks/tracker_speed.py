@@ -37,7 +37,7 @@ def track(table: Path, checkpoint: Path | None) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def stream(table: dsw.Table, tracker: dsw.Tracker) -> None:
+def stream(title: str, table: dsw.Table, tracker: dsw.Tracker) -> None:
     state, times, means = None, [], []
     for index, dt in enumerate(np.diff(table.time, prepend=table.time[0] - tracker.layout.step)):
         row = {name: column[index] for name, column in table.columns.items()}
@@ -47,7 +47,7 @@ def stream(table: dsw.Table, tracker: dsw.Tracker) -> None:
         means.append(step.mean)
     torch.testing.assert_close(torch.cat(means, 1), tracker.track(table).mean, atol=1e-3, rtol=0)
     median, slow = 1e3 * np.quantile(times[len(times) // 10 :], [0.5, 0.99])
-    print(f"tracker.step: median {median:.3f} ms, 99th percentile {slow:.3f} ms")
+    print(f"{title}: median {median:.3f} ms, 99th percentile {slow:.3f} ms")
 
 
 def main() -> None:
@@ -66,7 +66,10 @@ def main() -> None:
             print(f"dswtorch track, {rows:>9,} rows: {costs[-1][0]:.1f} s, {costs[-1][1]:.0f} MB")
         ratios = np.divide(costs[1], costs[0])
         print(f"ten times the rows: {ratios[0]:.1f} times the time, {ratios[1]:.1f} the memory")
-        stream(dsw.read_table(short), dsw.load(chosen.checkpoint))
+        table, tracker = dsw.read_table(short), dsw.load(chosen.checkpoint)
+        stream("tracker.step", table, tracker)
+        tracker.compile()
+        stream("after tracker.compile()", table, tracker)
 
 
 if __name__ == "__main__":

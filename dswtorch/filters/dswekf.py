@@ -23,6 +23,7 @@ from dswtorch.filters.inputs import (
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import WeightFunction, WeightRule
 from dswtorch.models.motion import Motion
+from dswtorch.models.noise import surely_finite
 from dswtorch.models.sensors import Sensor
 
 BACKENDS = ("auto", "torch", "fused", "compiled")
@@ -233,10 +234,12 @@ class DSWEKF(nn.Module):
 
     def _check_finite(self, track: Track, inputs: Inputs) -> None:
         # What is not finite stays so, which makes the last step enough to look at.
-        if not has_values(track.mean) or all(p.detach().isfinite().all() for p in track.last):
+        if not has_values(track.mean) or all(map(surely_finite, track.last)):
             return
         blame_inputs(inputs, list(self._streams))
         finite = track.mean.isfinite().all(-1) & track.covariance.isfinite().flatten(2).all(-1)
+        if finite.all():
+            return
         sequence, step = (~finite).nonzero()[0].tolist()
         raise DivergenceError(
             f"the filter left the finite numbers in sequence {sequence} at step {step}: "

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
 from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, WeightRule
-from dswtorch.models.noise import check_covariance
+from dswtorch.models.noise import check_covariance, surely_finite
 from dswtorch.models.sensors import Sensor
 
 
@@ -168,7 +168,7 @@ class Shaper:
                 )
             parts.append(self._cast(part).reshape(-1, *tail))
         if has_values(parts[0]):
-            if not parts[0].isfinite().all():
+            if not (surely_finite(parts[0]) or parts[0].isfinite().all()):
                 raise InputError("prior.mean must be finite")
             check_covariance(given.covariance.to(_float_type(given.covariance)), "prior.covariance")
         return Gaussian(*parts)
@@ -210,7 +210,7 @@ def _refuse(tensor: Tensor, bad: Tensor, name: str, rule: str) -> None:
 
 def check_not_negative(tensor: Tensor | None, name: str) -> None:
     """Refuse negative values, which would give a wrong track with no other sign."""
-    if tensor is not None and has_values(tensor) and not tensor.detach().min() >= 0:
+    if tensor is not None and has_values(tensor) and not tensor.detach().min().item() >= 0:
         _refuse(tensor, tensor < 0, name, "must not be negative")
 
 

@@ -1,5 +1,6 @@
 """A noise covariance that stays positive while it is learned."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -38,9 +39,18 @@ def cholesky(covariance: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(symmetric + (margin + precision.tiny**0.5).diag_embed())[0]
 
 
+def surely_finite(tensor: Tensor) -> bool:
+    """A quick test, which also fails for finite numbers so large that their sum is not."""
+    return math.isfinite(tensor.detach().sum().item())
+
+
 def check_covariance(covariance: Tensor, name: str, allow_singular: bool = True) -> None:
     """Refuse a `covariance` (..., D, D) that is not symmetric and positive."""
     covariance = covariance.detach()
+    if torch.equal(covariance, covariance.mT) and surely_finite(covariance):
+        failed = torch.linalg.cholesky_ex(covariance).info
+        if not failed.any():  # the usual case, at a fraction of the cost of what follows
+            return
     if not covariance.isfinite().all():
         raise InputError(f"{name} must be finite")
     scale = covariance.diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None]

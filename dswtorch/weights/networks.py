@@ -69,6 +69,9 @@ class GRU(_Recurrent):
         self.memory_size = hidden
 
     def recur(self, encoded: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        if len(encoded) == 1:  # streaming: a tenth of the overhead, and it can be compiled
+            last = torch.gru_cell(encoded[0], memory, *self.cell.parameters())
+            return last[None], last
         recalled, last = self.cell(encoded, memory[None].contiguous())
         return recalled, last[0]
 
@@ -87,6 +90,9 @@ class LSTM(_Recurrent):
             write.copy_(-forget)
 
     def recur(self, encoded: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        if len(encoded) == 1:  # as in the GRU
+            last = torch.lstm_cell(encoded[0], memory.chunk(2, -1), *self.cell.parameters())
+            return last[0][None], torch.cat(last, -1)
         recalled, last = self.cell(encoded, [x.contiguous() for x in memory[None].chunk(2, -1)])
         return recalled, torch.cat(last, -1)[0]
 
