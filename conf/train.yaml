@@ -10,7 +10,7 @@ defaults:
 seed: 0
 output_dir: null  # by default a new folder under outputs/
 resume: false  # go on with the run in output_dir; give the same overrides again
-patience: 20  # stop after so many epochs without a better validation error
+patience: 15  # stop after so many epochs without a better validation error
 features: null  # the reliability columns to use, such as [audio.snr_db]; null takes all
 
 steering:  # what the network sees and sets

@@ -25,7 +25,7 @@ def sources(data: Mapping[str, Any], split: str) -> list[Source]:
     path = Path(data["path"]).expanduser()
     if split == "test" or {"train", "val"} <= split_folders(path).keys():
         return [partial(read_table, file) for file in find_tables(path, split)]
-    return _hold_out(path, data["val_share"], data.get("by_group", True))[split == "val"]
+    return _hold_out(path, data["val_share"], data["by_group"])[split == "val"]
 
 
 def load_split(data: Mapping[str, Any], split: str) -> list[Table]:

@@ -88,7 +88,7 @@ def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker
     model, steering = config["model"], Steering(**config["steering"])
     motion = _make(model["motion"], trust_code)
     sensors = {name: _make(_sensor_settings(model, name), trust_code) for name in layout.streams}
-    if model.get("alike"):
+    if model["alike"]:
         if model["streams"]:
             raise InputError("model.alike shares one sensor, so model.streams must be empty")
         sensors = dict.fromkeys(sensors, sensors[layout.streams[0]])

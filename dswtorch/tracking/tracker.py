@@ -1,7 +1,8 @@
 """A trained tracker: features, a reliability network and the DSW-EKF that it steers."""
 
 import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import has_values
 from dswtorch.filters.steps import innovate
 from dswtorch.models.motion import DampedVelocity
+from dswtorch.models.noise import surely_finite
 from dswtorch.tracking.start import locate
 from dswtorch.tracking.steering import Steering, calibrated
 from dswtorch.weights.features import Features
@@ -37,13 +39,14 @@ class State(NamedTuple):
 class Tracker(nn.Module):
     """Turns a sequence table into a `Track`. `dswtorch.load` makes one from a checkpoint.
 
-    `track` and `step` are public, and so are `ekf`, the filter with its learned noise, and
-    `streams`, the order of the weights.
+    `track`, `step` and `compile` are public, and so are `ekf`, the filter with its learned noise,
+    and `streams`, the order of the weights.
     """
 
     prior_mean: Tensor
     prior_covariance: Tensor
     usual_variance: Tensor
+    owners: Tensor
 
     def __init__(
         self,
@@ -60,6 +63,13 @@ class Tracker(nn.Module):
         self.register_buffer("prior_mean", prior.mean)
         self.register_buffer("prior_covariance", prior.covariance)
         self.register_buffer("usual_variance", torch.zeros_like(prior.mean))
+        # (F, C): 1 where a feature and a measured number belong to one stream.
+        of_feature, of_number = (
+            np.array([name.partition(".")[0] for name in names], dtype=str)
+            for names in (layout.features, layout.measured_columns)
+        )
+        owners = torch.tensor(of_feature[:, None] == of_number, dtype=torch.float32)
+        self.register_buffer("owners", owners, persistent=False)
         self.latency = nn.Parameter(torch.zeros(())) if steering.latency else None
         # In a list, which hides it from the optimiser and the checkpoint.
         sensors = {name: copy.deepcopy(sensor) for name, sensor in ekf.sensors.items()}
@@ -67,6 +77,7 @@ class Tracker(nn.Module):
             copy.deepcopy(ekf.motion), sensors, ekf.backend, iterations=ekf.iterations
         )
         self._configured = [configured.requires_grad_(False)]
+        self._compiled_run: Callable[..., tuple[Track, State]] | None = None
         self.config: dict[str, Any] = {}
         self.baselines: dict[str, Any] = {}
 
@@ -102,11 +113,29 @@ class Tracker(nn.Module):
         seconds since the last step, by default the usual step of the training data.
         """
         known = self.layout.input_columns
-        for name in row:
+        for name, value in row.items():
             if name not in known and name != "time" and not name.startswith("truth."):
                 raise InputError(f"row has '{name}', but the tracker reads {', '.join(known)}")
-        rows = self.layout.rows(row, np.array([self.layout.step if dt is None else dt]))
-        return self.run(rows.to(self.prior_mean.device), state)
+            if name in known and math.isinf(value):
+                raise InputError(f"row's '{name}' is infinite; a missing value is NaN or left out")
+        dt = self.layout.step if dt is None else dt
+        if not 0 <= dt < math.inf:
+            raise InputError(f"dt must be finite and not negative, but is {dt}")
+        rows = self.layout.rows(row, np.array([dt])).to(self.prior_mean.device)
+        if self._compiled_run is None or state is None or not state.started.item():
+            return self.run(rows, state)
+        track, after = self._compiled_run(rows, state, under_way=True)
+        if surely_finite(track.mean) and surely_finite(track.covariance):
+            return track, after
+        return self.run(rows, state)  # compiled code checks nothing; this names the cause
+
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """Make `step` several times faster, through `torch.compile` with these `options`.
+
+        The second step from then on takes up to a minute, and needs a C++ compiler.
+        """
+        compiled = torch.compile(self.run, fullgraph=True, dynamic=False, **options)
+        self._compiled_run = torch._dynamo.config.patch(allow_rnn=True)(compiled)
 
     def forward(self, batch: Batch, weights_only: bool = False) -> Track:
         """Track whole sequences from the prior. What stands in the padding means nothing."""
@@ -123,9 +152,13 @@ class Tracker(nn.Module):
         )
 
     def run(
-        self, batch: Batch, state: State | None, weights_only: bool = False
+        self, batch: Batch, state: State | None, weights_only: bool = False, under_way: bool = False
     ) -> tuple[Track, State]:
-        """Go on from `state` through `batch`. With `weights_only`, only the weights learn."""
+        """Go on from `state` through `batch`.
+
+        With `weights_only`, only the weights learn. `under_way` promises that every sequence has
+        found its start, which a compiler cannot see for itself.
+        """
         state = self.initial_state(len(batch.dt)) if state is None else state
         inputs, history = self.features(batch.measured, batch.features, batch.dt, state.history)
         outputs, memory = self.network(inputs, state.memory)
@@ -134,9 +167,9 @@ class Tracker(nn.Module):
         )
         if commands.correction is not None:
             # Masked first: the slope of an encoding at NaN would reach the network.
-            correction = commands.correction.where(~batch.measured.isnan(), 0)
+            correction = commands.correction.where(self._familiar(batch), 0)
             batch = batch._replace(measured=batch.measured + 2 * self.features.unit * correction)
-        arguments, started = self._filter_arguments(batch, state)
+        arguments, started = self._filter_arguments(batch, state, under_way)
         damped = isinstance(self.ekf.motion, DampedVelocity)
         track = self.ekf(
             weights=commands.weights,
@@ -154,6 +187,14 @@ class Tracker(nn.Module):
         if commands.doubt is not None:
             covariance = calibrated(covariance, commands.doubt, self.usual_variance)
         return track._replace(mean=mean, covariance=covariance), state
+
+    def _familiar(self, batch: Batch) -> Tensor:
+        """(B, T, C): the measurements that are there, with any of their stream's features.
+
+        One that has none comes from another front end, whose errors the network has not learned.
+        """
+        known = (batch.features == batch.features).to(self.owners.dtype) @ self.owners
+        return (known >= self.owners.sum(0).clamp_max(1)) & ~batch.measured.isnan()
 
     def configured_filter(self) -> DSWEKF:
         """The filter with the constants of the configuration, none of them learned."""
@@ -179,11 +220,13 @@ class Tracker(nn.Module):
         observations = {name: s.encode(measured[name]) for name, s in self.ekf.sensors.items()}
         return observations, self.layout.by_stream(batch.geometry, self.layout.geometry)
 
-    def _filter_arguments(self, batch: Batch, state: State) -> tuple[dict[str, Any], Tensor | None]:
+    def _filter_arguments(
+        self, batch: Batch, state: State, under_way: bool = False
+    ) -> tuple[dict[str, Any], Tensor | None]:
         """Also gives (B, T): from when the filter has had a place to start; None if all along."""
         observations, geometry = self._observations(batch)
         mean, started = state.mean, None
-        if not (has_values(state.started) and state.started.all()):
+        if not (under_way or (has_values(state.started) and state.started.all())):
             started, start = self._find_start(batch, observations, geometry)
             mean = start.where((started[:, -1] & ~state.started)[:, None], mean)
             started = started | state.started[:, None]

@@ -61,7 +61,7 @@ class Sequences(LightningDataModule):
             [self.train[i].between(s, s + window) for i, s in zip(chosen, starts, strict=True)]
         )
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        if self.config["model"].get("alike"):
+        if self.config["model"]["alike"]:
             batch = shuffle_streams(batch, self.tracker.layout, generator)
         if not self.config["augmentation"]:
             return batch

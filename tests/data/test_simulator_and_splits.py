@@ -43,12 +43,12 @@ def test_conditions_bring_their_faults_and_features_tell_of_them_imperfectly():
 def test_groups_stay_together_and_test_files_stay_out(files, train, val, tmp_path):
     for file in files:
         write_table(simulate(1, seconds=1)[0], tmp_path / f"{file}.csv")
-    data = {"path": tmp_path, "val_share": 0.2}
+    data = {"path": tmp_path, "val_share": 0.2, "by_group": True}
     assert [[t.name for t in load_split(data, split)] for split in ("train", "val")] == [train, val]
 
 
 def test_one_file_is_split_in_time_and_an_empty_folder_is_refused(tmp_path):
-    data = {"path": tmp_path, "val_share": 0.2}
+    data = {"path": tmp_path, "val_share": 0.2, "by_group": True}
     with pytest.raises(InputError, match="holds no table"):
         load_split(data, "train")
     write_table(simulate(1)[0], tmp_path / "only.csv")
