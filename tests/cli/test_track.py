@@ -83,7 +83,8 @@ def test_extract_adds_the_papers_disturbances(scenes):
     extract.main([*recording, "output=b.csv", "snr_db=0", "turn_deg=10"])
     clean, spoilt = pd.read_csv("a.csv"), pd.read_csv("b.csv")
     assert spoilt["audio.snr_db"].max() < clean["audio.snr_db"].max() - 10
-    assert spoilt["video.symmetry"].mean() < clean["video.symmetry"].mean() - 0.05
+    frontal = clean["video.symmetry"] > 0.5  # a head that is turned already has none to lose
+    assert (spoilt["video.symmetry"] - clean["video.symmetry"])[frontal].mean() < -0.05
 
 
 def test_silence_and_no_face_give_warnings_and_a_wide_band(tmp_path, capsys):
