@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.data.cells import Column, decimal_marks, parse_numbers, place, tidy
 from dswtorch.data.formats import read_sheet
 from dswtorch.data.limits import MAX_MAGNITUDE
@@ -123,5 +124,5 @@ def _in_degrees(source: str, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     # Rounding takes away the error of the subtraction, so that 338.6 reads exactly as -21.4.
-    frame[name] = degrees.where(degrees.abs() <= 180, ((degrees + 180) % 360 - 180).round(12))
+    frame[name] = degrees.where(degrees.abs() <= 180, wrap_degrees(degrees).round(12))
     return frame.rename(columns={name: renamed})

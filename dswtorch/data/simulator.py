@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
 
@@ -51,7 +52,7 @@ def _stream(
     quality += rng.normal(0, 0.2) + rng.normal(0, 0.5, len(time))
     reading = 20 + 8 * quality if feature == "snr_db" else np.tanh(0.8 + 0.4 * quality)
     return {
-        f"{name}.azimuth_deg": np.where(missing, np.nan, (azimuth + 180) % 360 - 180),
+        f"{name}.azimuth_deg": np.where(missing, np.nan, wrap_degrees(azimuth)),
         f"{name}.{feature}": np.where(missing, np.nan, reading),
     }
 
@@ -68,7 +69,7 @@ def simulate(
         rng = np.random.default_rng([seed, index])
         take, condition = index // len(CONDITIONS), CONDITIONS[index % len(CONDITIONS)]
         truth = _path(rng, time, rate)
-        columns = {"time": time, "truth.azimuth_deg": (truth + 180) % 360 - 180}
+        columns = {"time": time, "truth.azimuth_deg": wrap_degrees(truth)}
         for stream in range(streams):
             columns |= _stream(rng, time, truth, stream, condition)
         name = f"sim{take % _GROUPS + 1}_{condition}_{seed}-{take + 1}"

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torchvision.utils import draw_bounding_boxes
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.errors import InputError
 from dswtorch.frontend.extraction import Measurements, progress
 from dswtorch.frontend.recording import Recording
@@ -53,7 +54,7 @@ def overlay_frames(
     middle_row = np.column_stack([np.arange(width), np.full(width, height / 2)])
     rays = camera.back_project(middle_row) - camera.position
     facing = np.degrees(rig.azimuth(camera.position + np.median(depths) * rays[width // 2]))
-    reach = np.abs(_wrap(series["azimuth_deg"] - facing))
+    reach = np.abs(wrap_degrees(series["azimuth_deg"] - facing))
     span = float(np.clip(1.2 * np.quantile(reach, 0.98), 30, 180))
     for time, picture in recording.video.frames(colour=True):
         step = min(int(np.searchsorted(table.time, time - 1e-5)), len(table) - 1)
@@ -71,7 +72,7 @@ def _marked(
 ) -> np.ndarray:
     """`picture` (H, W, 3), whose pixel columns have the azimuths `columns` (W,) in degrees."""
     unit = max(picture.shape[1] // 320, 1)
-    apart = np.abs(_wrap(columns - now["azimuth_deg"]))
+    apart = np.abs(wrap_degrees(columns - now["azimuth_deg"]))
     inside = apart <= 2 * now["azimuth_std_deg"]
     picture[:, inside] = 0.7 * picture[:, inside] + 0.3 * np.array(_BAND)
     if np.isfinite(box).all():
@@ -83,7 +84,7 @@ def _marked(
     if 0 < (u := int(apart.argmin())) < len(columns) - 1:
         cv2.line(picture, (u, 0), (u, len(picture)), _TRACK, unit)
     if np.isfinite(heard := now.get("audio", np.nan)):
-        tip = np.array([np.abs(_wrap(columns - heard)).argmin(), len(picture) - 14 * unit])
+        tip = np.array([np.abs(wrap_degrees(columns - heard)).argmin(), len(picture) - 14 * unit])
         arrow = tip + unit * np.array([[0, 0], [-7, 14], [7, 14]])
         cv2.fillConvexPoly(picture, arrow.astype(np.int32), _STREAMS["audio"], cv2.LINE_AA)
     return picture
@@ -101,19 +102,26 @@ def _draw_history(
         down = height / 2 * (1 - np.nan_to_num(offset).clip(-2 * span, 2 * span) / span)
         return np.column_stack([across, down]).round().astype(np.int32)
 
-    middle, half = _wrap(recent["azimuth_deg"] - facing), 2 * recent["azimuth_std_deg"]
+    middle, half = wrap_degrees(recent["azimuth_deg"] - facing), 2 * recent["azimuth_std_deg"]
     outline = np.vstack([points(middle + half), points(middle - half)[::-1]])
     cv2.fillPoly(chart, [outline], [0.6 * part for part in _BAND], cv2.LINE_AA)
     for stream in (stream for stream in _STREAMS if stream in recent):
-        dots = zip(points(_wrap(recent[stream] - facing)), recent[f"{stream}.weight"], strict=True)
+        dots = zip(
+            points(wrap_degrees(recent[stream] - facing)), recent[f"{stream}.weight"], strict=True
+        )
         for (dot, weight), present in zip(dots, np.isfinite(recent[stream]), strict=True):
             if present:
                 radius = max(round(unit * (1 + 2.4 * min(weight, 1))), 1)
                 cv2.circle(chart, dot.tolist(), radius, _STREAMS[stream], -1, cv2.LINE_AA)
     pieces = np.split(points(middle), np.flatnonzero(np.abs(np.diff(middle)) > 180) + 1)
     cv2.polylines(chart, pieces, False, _TRACK, max(round(unit), 1), cv2.LINE_AA)
-    _write(chart, f"{_wrap(facing + span):+.0f} deg", (0.01, 0.11), _FAINT)
-    _write(chart, f"{_wrap(facing - span):+.0f} deg, last {_HISTORY:.0f} s", (0.01, 0.96), _FAINT)
+    _write(chart, f"{wrap_degrees(facing + span):+.0f} deg", (0.01, 0.11), _FAINT)
+    _write(
+        chart,
+        f"{wrap_degrees(facing - span):+.0f} deg, last {_HISTORY:.0f} s",
+        (0.01, 0.96),
+        _FAINT,
+    )
 
 
 def _draw_legend(chart: np.ndarray, now: dict[str, float]) -> None:
@@ -141,7 +149,3 @@ def _write(chart: np.ndarray, text: str, at: tuple[float, float], colour: Colour
     corner, thickness = (round(at[0] * width), round(at[1] * height)), max(width // 640, 1)
     font = cv2.FONT_HERSHEY_SIMPLEX
     cv2.putText(chart, text, corner, font, width / 1520, colour, thickness, cv2.LINE_AA)
-
-
-def _wrap(degrees: np.ndarray | float) -> np.ndarray:
-    return np.remainder(np.add(degrees, 180), 360) - 180

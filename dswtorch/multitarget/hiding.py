@@ -90,7 +90,7 @@ def _hidden_rows(
     # All steps at once, as a batch.
     span = slice(hidden.start, hidden.stop)
     voices = {
-        index: Scans(*(None if part is None else part[0, span] for part in feed.scans))
+        index: feed.scans.pick(0, span)
         for index, feed in enumerate(setup.feeds)
         if feed.stream.kind != "faces"
     }
@@ -141,7 +141,7 @@ def _filter(
         if points is not None:
             now, pairings, claims = slice(step, step + 1), [], []
             for index, (scans, share) in shares.items():
-                scan = Scans(*(None if part is None else part[now] for part in scans))
+                scan = scans.pick(now)
                 pairings.append(pair(setup.feeds[index].stream, scan, belief, points[now, None]))
                 claims.append(share[now])
             belief = combined_update(

@@ -73,10 +73,7 @@ def window_loss(lesson: Lesson, weigher: Weigher, batch: int = _BATCH) -> Tensor
     meetings, length, _, dims = lesson.places.shape
     which = torch.randint(meetings, (batch, 1))
     steps = torch.randint(1, length - WINDOW + 1, (batch, 1)) + torch.arange(WINDOW)
-    scans = {
-        name: Scans(*(None if part is None else part[which, steps] for part in one))  # type: ignore[arg-type]
-        for name, one in lesson.scans.items()
-    }
+    scans = {name: one.pick(which, steps) for name, one in lesson.scans.items()}
     if dims == 1:  # a table of azimuths need not have scores
         (name, one), unknown = next(iter(scans.items())), torch.rand(batch, 1, 1, 1) < 0.4
         scans[name] = one._replace(scores=one.scores.masked_fill(unknown, torch.nan))  # type: ignore[union-attr]

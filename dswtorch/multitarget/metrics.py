@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment, linprog
 from scipy.spatial.distance import cdist
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.errors import InputError
 
 Distance = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -30,7 +31,7 @@ def euclidean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def arc_degrees(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Distances (N, K) round the circle between angles (N, 1) and (K, 1), all in degrees."""
-    return np.abs((first - second.T + 180) % 360 - 180)
+    return np.abs(wrap_degrees(first - second.T))
 
 
 def ospa(distances: np.ndarray, cutoff: float, order: float = 1.0) -> float:

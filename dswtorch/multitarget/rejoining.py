@@ -5,10 +5,11 @@ from the same place.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from dswtorch.angles import wrap_degrees
 
 _SAME_AZIMUTH = 12.0  # degrees
 _SAME_PLACE = 0.5  # metres, horizontally; doubt about the place widens it
@@ -55,10 +56,10 @@ def _distance(end: dict, start: dict, track: pd.DataFrame) -> float:
     gap = start["time"] - end["time"]
     if gap < -_OVERLAP or track["time"].iloc[-1] <= end["time"]:
         return np.inf
-    turn = abs(_wrap(start["rest_deg"] - end["rest_deg"]))
+    turn = abs(wrap_degrees(start["rest_deg"] - end["rest_deg"]))
     if gap <= _HANDOVER:
         start = track[track["time"] > end["time"]].iloc[0].to_dict()
-        turn = np.fmin(turn, abs(_wrap(start["azimuth_deg"] - end["azimuth_deg"])))
+        turn = np.fmin(turn, abs(wrap_degrees(start["azimuth_deg"] - end["azimuth_deg"])))
     if np.isnan(turn):
         return np.inf
     if "x" not in end:
@@ -71,12 +72,8 @@ def _bridge(end: pd.Series, start: pd.Series, times: np.ndarray) -> pd.DataFrame
     """Rows in a straight line between two, during which nothing was sensed."""
     between = times[(times > end["time"]) & (times < start["time"])]
     change = start - end
-    change["azimuth_deg"] = _wrap(change["azimuth_deg"])
+    change["azimuth_deg"] = wrap_degrees(change["azimuth_deg"])
     share = (between - end["time"]) / change["time"]
     rows = pd.DataFrame(end.to_numpy() + np.outer(share, change), columns=end.index)
     unsensed = {name: 0.0 for name in rows if name == "speaking" or name.endswith(".weight")}
-    return rows.assign(time=between, azimuth_deg=_wrap(rows["azimuth_deg"]), **unsensed)
-
-
-def _wrap(degrees: Any) -> Any:
-    return (degrees + 180) % 360 - 180
+    return rows.assign(time=between, azimuth_deg=wrap_degrees(rows["azimuth_deg"]), **unsensed)

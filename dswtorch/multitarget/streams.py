@@ -72,7 +72,11 @@ class Scans(NamedTuple):
 
     def at(self, step: int | slice) -> "Scans":
         """Index the time axis."""
-        return Scans(*(None if part is None else part[:, step] for part in self))  # type: ignore[arg-type]
+        return self.pick(slice(None), step)
+
+    def pick(self, *index: int | slice | Tensor) -> "Scans":
+        """Index the leading axes."""
+        return Scans._make(None if part is None else part[index] for part in self)
 
 
 class Pairing(NamedTuple):

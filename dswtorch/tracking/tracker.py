@@ -129,7 +129,7 @@ class Tracker(nn.Module):
             return track, after
         return self.run(rows, state)  # compiled code checks nothing; this names the cause
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Make `step` several times faster, through `torch.compile` with these `options`.
 
         The second step from then on takes up to a minute, and needs a C++ compiler.

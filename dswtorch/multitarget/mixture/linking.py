@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.multitarget.mixture.appearance import unlikeness
 from dswtorch.multitarget.mixture.likelihood import VOICE_NOISE
 from dswtorch.multitarget.mixture.planes import Picture
@@ -100,7 +101,7 @@ def resume(paths: list[np.ndarray]) -> list[np.ndarray]:
     joined: list[np.ndarray] = []
     for path in sorted(paths, key=lambda path: path[0, 0]):
         ends = np.reshape([earlier[-1] for earlier in joined], (-1, 2))
-        apart = abs((ends[:, 1] - path[0, 1] + 180) % 360 - 180)
+        apart = abs(wrap_degrees(ends[:, 1] - path[0, 1]))
         apart[ends[:, 0] >= path[0, 0]] = np.inf
         if apart.min(initial=np.inf) < _SAME_SEAT:
             nearest = int(apart.argmin())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.frontend.camera import Camera
 
 FACE_HEIGHT = 0.17  # metres: YuNet's boxes are a little lower, and Viola-Jones's a little higher
@@ -43,7 +44,7 @@ class Panorama:
     has_depth = False
 
     def offsets(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        return (points - origin + 180) % 360 - 180
+        return wrap_degrees(points - origin)
 
     def contains(self, point: np.ndarray) -> bool:
         return True

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dswtorch.angles import wrap_degrees
 from dswtorch.errors import InputWarning
 from dswtorch.frontend.video.frames import Video
 from dswtorch.multitarget.mixture.filtering import MixtureFilter
@@ -127,4 +128,4 @@ def _track_by_ear(scene: Scene, settings: MixtureSettings) -> Iterator[pd.DataFr
     hasty = replace(settings, patience_s=settings.patience_s / 4)
     speakers = MixtureFilter(Panorama(), hasty).run(evidence)
     for path in resume([np.array(speaker.path)[:, :2] for speaker in speakers]):
-        yield pd.DataFrame({"time": path[:, 0], "azimuth_deg": (path[:, 1] + 180) % 360 - 180})
+        yield pd.DataFrame({"time": path[:, 0], "azimuth_deg": wrap_degrees(path[:, 1])})
