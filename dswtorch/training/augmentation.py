@@ -92,7 +92,7 @@ def _spoil_streams(
     # Another rig: noisier, and the more off the rougher the stream already is.
     worse = dice.chance(chances.noise * unfamiliar, streams)[..., owner]
     level = (0.3 + roughness.nan_to_num(1.0)) * dice.uniform(0, 1.5, channels)
-    measured = measured + worse * level * (jitter + unit * dice.normal(channels))
+    measured = measured + worse * level * (jitter + unfamiliar * unit * dice.normal(channels))
 
     lost = dice.chance(chances.gaps, streams) & dice.bursts(streams, longest=4)
     one_stream = dice.uniform(0, streams).long() == torch.arange(streams)
