@@ -23,8 +23,8 @@ from dswtorch.multitarget.settings import Settings
 from dswtorch.multitarget.speaker_models import DELAY_NOISE
 from dswtorch.multitarget.tracker import track_speakers
 
-FIXED_WEIGHTS = (0.12, 0.25, 0.5, 1.0, 2.0)
-IEKF_SETTINGS = list(itertools.product((0.01, 0.03, 0.1, 0.3, 1.0), (0.0, 0.5, 0.6, 0.7, 0.8)))
+FIXED_WEIGHTS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+IEKF_SETTINGS = list(itertools.product((0.01, 0.03, 0.1, 0.3, 1.0), (0.0, 0.5, 0.7, 0.8, 0.9)))
 
 
 def iterated_ekf(meetings, settings):
@@ -90,8 +90,8 @@ def best(meetings, candidates):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tuning", type=int, default=6, help="meetings, from seed 1000")
-    parser.add_argument("--test", type=int, default=16, help="meetings, from seed 2000")
+    parser.add_argument("--tuning", type=int, default=8, help="meetings, from seed 1000")
+    parser.add_argument("--test", type=int, default=40, help="meetings, from seed 2000")
     parser.add_argument("--weights", default="learned", help="the network to test")
     options = parser.parse_args()
     tuning = [render_meeting(1000 + number) for number in range(options.tuning)]
