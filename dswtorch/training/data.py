@@ -39,34 +39,48 @@ class Sequences(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         rank, processes = self.trainer.global_rank, self.trainer.world_size
-        self.tracker, self.train, self.val, self.references = prepare(
+        self.tracker, self.train, lengths, self.val, self.references = prepare(
             self.config, *self.sources, rank, processes
         )
         self._scales = self.tracker.features.unit.clone(), self.tracker.features.spread.clone()
-        self._lengths = np.array([sequence.dt.shape[1] for sequence in self.train])
-        self._batch_size = max(1, len(range(rank, self.config["batch"]["size"], processes)))
+        self._numbers, self._lengths = np.array(list(lengths.items())).T
 
     def _draw(self, step: int) -> Batch:
-        """Windows that start anywhere, and that the tracker enters knowing nothing.
+        """This process's part of a batch of windows, which the tracker enters knowing nothing.
 
-        They depend only on the seed and the step, so a resumed run meets the same ones.
+        They depend only on the seed and the step. So a resumed run meets the same ones, and so
+        does a run on any number of processes.
         """
-        key = [self.config["seed"], self.trainer.current_epoch, step, self.trainer.global_rank]
-        rng, window = np.random.default_rng(key), self.config["batch"]["window"]
-        chosen = rng.choice(
-            len(self.train), self._batch_size, p=self._lengths / self._lengths.sum()
-        )
-        starts = rng.integers(np.maximum(self._lengths[chosen] - window, 0) + 1)
-        batch = Batch.join(
-            [self.train[i].between(s, s + window) for i, s in zip(chosen, starts, strict=True)]
-        )
+        rng = np.random.default_rng([self.config["seed"], self.trainer.current_epoch, step, 0])
+        size, window = self.config["batch"]["size"], self.config["batch"]["window"]
+        chosen = rng.choice(len(self._lengths), size, p=self._lengths / self._lengths.sum())
+        numbers, lengths = self._numbers[chosen], self._lengths[chosen]
+        starts = rng.integers(np.maximum(lengths - window, 0) + 1)
+        stops = np.minimum(starts + window, lengths)
+        batch = Batch.join(list(map(self._window, numbers, starts, stops)))
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         if self.config["model"]["alike"]:
             batch = shuffle_streams(batch, self.tracker.layout, generator)
-        if not self.config["augmentation"]:
-            return batch
-        chances = Augmentation(**self.config["augmentation"])
-        return augment(batch, self.tracker.layout, self._scales, chances, generator)
+        if self.config["augmentation"]:
+            chances = Augmentation(**self.config["augmentation"])
+            batch = augment(batch, self.tracker.layout, self._scales, chances, generator)
+        own = torch.tensor(self._owners(numbers) == self.trainer.global_rank)
+        if not own.any():  # it must still send gradients: those of a step with nothing to learn
+            batch, own = batch._replace(truth=batch.truth * torch.nan), torch.arange(size) == 0
+        return Batch(*(part[own] for part in batch))
+
+    def _window(self, number: int, start: int, stop: int) -> Batch:
+        """Another process's window gets a stand-in, which keeps the random numbers in step."""
+        if number in self.train:
+            return self.train[number].between(start, stop)
+        any_own = next(iter(self.train.values()))
+        return Batch(*(part[:, [0] * (stop - start)] for part in any_own))
+
+    def _owners(self, numbers: np.ndarray) -> np.ndarray:
+        """The rank that takes each window. Those that have read the same table take turns."""
+        processes, tables = self.trainer.world_size, len(self.sources[0])
+        readers = np.maximum(-((numbers - processes) // tables), 1)
+        return numbers % processes + tables * (np.arange(len(numbers)) % readers)
 
     def train_dataloader(self) -> _Epoch:
         return _Epoch(self._draw, self.config["batch"]["per_epoch"])

@@ -55,7 +55,9 @@ class TrackerTraining(LightningModule):
             return torch.as_tensor(nothing) * torch.nan
         loss = objectives.loss(name, self.tracker, track, batch, self.objective["alpha"])
         self.log("train/loss", loss, prog_bar=True)
-        return loss + nothing * loss.detach()
+        # The processes' gradients are averaged, and their parts of the batch differ in size.
+        share = len(batch.dt) * self.trainer.world_size / self.data.config["batch"]["size"]
+        return share * loss + nothing * loss.detach()
 
     def configure_gradient_clipping(self, optimizer: Any, *_: Any, **__: Any) -> None:
         """Clip, or drop a gradient that is not finite. Every process sees the same one."""

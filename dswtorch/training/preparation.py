@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -25,8 +26,10 @@ Item = TypeVar("Item")
 
 class Prepared(NamedTuple):
     tracker: Tracker
-    train: list[Batch]
-    """One sequence each."""
+    train: dict[int, Batch]
+    """This process's sequences, by their number among all."""
+    lengths: dict[int, int]
+    """The steps of every process's sequences, in order."""
     val: list[Batch]
     references: dict[str, float]
     """The validation error of the EKF and the oracle, in degrees or the truth's unit."""
@@ -39,6 +42,12 @@ def _from_all(value: Item) -> list[Item]:
     gathered: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(gathered, value)
     return gathered
+
+
+def _joined(own: dict[int, Item]) -> dict[int, Item]:
+    """Every process's entries, in order."""
+    entries = {number: value for part in _from_all(own) for number, value in part.items()}
+    return {number: entries[number] for number in sorted(entries)}
 
 
 def _share(sources: Sequence[Source], rank: int, processes: int) -> list[Table]:
@@ -65,9 +74,9 @@ def in_batches(sequences: Sequence[Batch]) -> list[Batch]:
     """Whole `sequences`, side by side with those of like length."""
     batches, waiting = [], sorted(sequences, key=lambda sequence: -sequence.dt.shape[1])
     while waiting:
-        count = max(1, _BATCH_CELLS // waiting[0].dt.shape[1])
-        batches.append(Batch.join(waiting[:count]))
-        waiting = waiting[count:]
+        fitting = max(1, _BATCH_CELLS // waiting[0].dt.shape[1])
+        batches.append(Batch.join(waiting[:fitting]))
+        waiting = waiting[fitting:]
     return batches
 
 
@@ -100,7 +109,7 @@ def prepare(
     rank: int,
     processes: int,
 ) -> Prepared:
-    """Every process gets the same tracker, whose scales come from the first one's tables."""
+    """Every process gets the same tracker. Its baselines are tuned on the first one's tables."""
     train, val = (_share(sources, rank, processes) for sources in (train_sources, val_sources))
     if hook := config["objective"]["prepare"]:
         train, val = pkgutil.resolve_name(hook)(config, train, val)
@@ -112,11 +121,18 @@ def prepare(
     if rank >= len(val_sources):  # another process scores this one
         val_sequences = [one._replace(truth=one.truth * torch.nan) for one in val_sequences]
 
+    own = dict(zip(count(rank % len(train_sources), processes), train_sequences, strict=False))
+    lengths = _joined({number: sequence.dt.shape[1] for number, sequence in own.items()})
+
     torch.manual_seed(config["seed"])
     tracker = build_tracker(config, layout, trust_code=True)
+    chosen = torch.tensor(list(lengths))[torch.randperm(len(lengths))[:_SAMPLE_SEQUENCES]].tolist()
+    # Joining copies, so that no more than the sample is sent.
+    pieces = _joined(
+        {i: Batch.join([own[i].between(0, _SAMPLE_STEPS)]) for i in own.keys() & chosen}
+    )
     if rank == 0:
-        chosen = torch.randperm(len(train))[:_SAMPLE_SEQUENCES].sort().values
-        sample = Batch.join([train_sequences[i].between(0, _SAMPLE_STEPS) for i in chosen])
+        sample = Batch.join(list(pieces.values()))
         if sample.measured.isnan().all():
             raise InputError(f"{train[0].source}: the training tables hold no measurement")
         _fit_scales(tracker, sample)
@@ -129,4 +145,4 @@ def prepare(
     if not scores["ekf"]:
         raise InputError(f"{val[0].source}: the validation tables have no truth past their start")
     references = {name: layout.unit * sum(values) / len(values) for name, values in scores.items()}
-    return Prepared(tracker, train_sequences, val_sequences, references)
+    return Prepared(tracker, own, lengths, val_sequences, references)

@@ -25,7 +25,7 @@ def _own_logging(monkeypatch):
     monkeypatch.setattr(logging.root, "level", logging.root.level)
 
 
-def test_two_processes_fill_one_folder_and_score_every_sequence_once(tmp_path):
+def test_two_processes_fill_one_folder_score_every_sequence_once_and_learn_as_one(tmp_path):
     subprocess.run(
         [sys.executable, Path(__file__).parents[2] / "train.py", *SMALL, "trainer.devices=2"],
         cwd=tmp_path,
@@ -41,6 +41,9 @@ def test_two_processes_fill_one_folder_and_score_every_sequence_once(tmp_path):
         errors.append(dsw.circular_rmse(tracker.track(table).mean[0, :, 0], truth).rad2deg())
     reported = checkpoint.read(folder / "last.ckpt")["callbacks"]["KeepBestAndLast"]["best"]
     assert reported == pytest.approx(sum(errors).item() / 3, rel=1e-3)
+    main([*SMALL, f"output_dir={tmp_path / 'alone'}"])
+    alone = dsw.load(tmp_path / "alone/best.ckpt")
+    torch.testing.assert_close(tracker.state_dict(), alone.state_dict(), atol=1e-3, rtol=0)
 
 
 def test_a_sweep_gives_each_job_its_own_folder(tmp_path, monkeypatch):
