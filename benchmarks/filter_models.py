@@ -13,7 +13,8 @@ LEARN = {"learn_noise": True}
 
 def pairs():
     """Motions and sensors that together are all the built-in ones. `side` is 1 or −1."""
-    receivers = 5 * torch.randn(2, 2, 3)
+    # Around the path: from one side, float32 rounding alone would part the two back ends.
+    receivers = torch.tensor([[[5.0, 0, 0], [-5, 0, 1]], [[0, 5, -3], [0, -5, 3]]])
     return [
         (dsw.ConstantVelocity(1, 0.3, **LEARN), lambda side: dsw.RotatingVector(0.01, **LEARN)),
         (dsw.ConstantAcceleration(2, 0.3, **LEARN), lambda side: dsw.Position(2, 0.01, **LEARN)),
@@ -31,7 +32,7 @@ def pairs():
         ),
         (
             dsw.RandomWalk(3, 0.3, **LEARN),
-            lambda side: dsw.TimeDifference(3, 1e-7, receivers=side * receivers, **LEARN),
+            lambda side: dsw.TimeDifference(3, 1e-7, receivers=receivers.roll(side, -1), **LEARN),
         ),
         (
             dsw.ConstantVelocity(3, 0.3, **LEARN),

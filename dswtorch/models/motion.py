@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -47,7 +48,8 @@ def _unit_root(order: int) -> list[list[float]]:
     covariance = [
         [1 / (math.factorial(i) * math.factorial(j) * (i + j + 1)) for j in powers] for i in powers
     ]
-    return torch.linalg.cholesky(torch.tensor(covariance, dtype=torch.float64)).tolist()
+    # Torch's would start its threads at import, and a process forked after that would hang.
+    return np.linalg.cholesky(covariance).tolist()
 
 
 # Roots of the covariance that unit white noise gains in one second, integrated 1 to `order` times.

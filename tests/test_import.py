@@ -1,0 +1,21 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+FORKED = """
+import os, signal, torch
+torch.set_num_threads(2)
+import dswtorch
+if os.fork() == 0:
+    signal.alarm(60)
+    dswtorch.load()
+    os._exit(0)
+assert os.wait()[1] == 0, "the forked process hung or failed"
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_process_forked_after_the_import_can_work():
+    subprocess.run([sys.executable, "-c", FORKED], check=True)
