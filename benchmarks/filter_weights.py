@@ -4,6 +4,11 @@
 filter by someone else. All three are given weights of 1, and must agree. Needs the `bench` extra.
 """
 
+import statistics
+import time
+from functools import partial
+from timeit import timeit
+
 import torch
 import torch_kf
 from filter_timing import disagreement, options, timed, with_gradients
@@ -37,24 +42,32 @@ def compare(state: int, size: int, streams: int, chosen) -> None:
     observed = {name: torch.randn(chosen.batch, steps, size) for name in sensors}
     ones = torch.ones(chosen.batch, steps, streams, requires_grad=True)
 
+    @torch.no_grad()
     def forward(weights):
-        return timed(torch.no_grad()(lambda: [ekf(observed, weights).mean]), chosen.seconds)
+        return [ekf(observed, weights).mean]
 
     def training(weights):
         learned = [*ekf.parameters(), *([] if weights is None else [weights])]
-        return timed(
-            lambda: with_gradients(ekf(observed, weights).mean, 0, learned), chosen.seconds
-        )
+        return with_gradients(ekf(observed, weights).mean, 0, learned)
+
+    def cost(call) -> float:
+        """The two are timed in turns, since a machine's pace drifts by more than they differ."""
+        call(None), call(ones)
+        ratios, start = [], time.perf_counter()
+        while len(ratios) < 5 or time.perf_counter() - start < chosen.seconds:
+            weighted, plain = (timeit(partial(call, given), number=1) for given in (ones, None))
+            ratios.append(weighted / plain)
+        return statistics.median(ratios)
 
     noises = 0.1 * torch.eye(state), torch.eye(size * streams)
     kf = torch_kf.KalmanFilter(transition, matrices.flatten(0, 1), *noises)
     measured = torch.cat(list(observed.values()), -1)
     peer = timed(lambda: [by_torch_kf(kf, measured)], chosen.seconds)
-    plain, weighted = forward(None), forward(ones)
-    difference = max(disagreement(one.result, peer.result) for one in (plain, weighted))
+    weighted = timed(partial(forward, ones), chosen.seconds)
+    difference = max(disagreement(forward(given), peer.result) for given in (None, ones))
     print(
         f"{state:5}{size:6}{streams:9}{backend:>9}{1e6 * weighted.usual / steps:10.1f}"
-        f"{weighted.usual / plain.usual:9.2f}{training(ones).usual / training(None).usual:10.2f}"
+        f"{cost(forward):9.2f}{cost(training):10.2f}"
         f"{weighted.usual / peer.usual:10.3f}{difference:12.0e}"
     )
 
