@@ -132,7 +132,7 @@ class Tracker(nn.Module):
     def compile(self, **options: Any) -> None:
         """Make `step` several times faster, through `torch.compile` with these `options`.
 
-        The second step from then on takes up to a minute, and needs a C++ compiler.
+        The second step from then on takes about a minute, and needs a C++ compiler.
         """
         compiled = torch.compile(self.run, fullgraph=True, dynamic=False, **options)
         self._compiled_run = torch._dynamo.config.patch(allow_rnn=True)(compiled)
