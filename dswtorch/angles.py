@@ -1,15 +1,17 @@
 """Angles on the circle."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
+import numpy as np
 from torch import Tensor
 
+Angles = TypeVar("Angles", Tensor, np.ndarray)
 
-def wrap(angle: Tensor) -> Tensor:
+
+def wrap(angle: Angles) -> Angles:
     """The same direction in [−π, π]. Radians, any shape; small angles pass unchanged."""
-    return angle - math.tau * torch.round(angle / math.tau)
+    return angle - math.tau * (angle / math.tau).round()
 
 
 def wrap_degrees(angle: Any) -> Any:

@@ -52,10 +52,7 @@ def _track_recording(config: DictConfig) -> pd.DataFrame:
     from dswtorch.frontend.extraction import measure
     from dswtorch.frontend.recording import open_recording
     from dswtorch.frontend.video.faces import face_detector
-    from dswtorch.frontend.video.writing import check_video_name
 
-    if config.overlay is not None:
-        check_video_name(config.overlay)
     recording = open_recording(config.audio, config.video, config.rig)
     estimate = _estimator(config)
     measurements = measure(recording, face_detector(config.face_file))
@@ -89,3 +86,7 @@ def _check(config: DictConfig) -> None:
             raise InputError(f"{output}: is named twice; an output needs a file of its own")
         refuse_existing(output, config.overwrite)
         taken.add(Path(output).resolve())
+    if config.overlay is not None:
+        from dswtorch.frontend.video.writing import check_video_name
+
+        check_video_name(config.overlay)

@@ -12,7 +12,6 @@ from dswtorch.files import refuse_existing
 from dswtorch.frontend.beamformer import check_method
 from dswtorch.frontend.recording import open_recording
 from dswtorch.frontend.rig import read_rig
-from dswtorch.frontend.video.writing import check_video_name
 from dswtorch.multitarget.folder import read_scene
 from dswtorch.multitarget.mixture.settings import MixtureSettings
 from dswtorch.multitarget.mixture.tracker import track_mixture
@@ -29,8 +28,6 @@ def run(config: DictConfig) -> None:
     """Measure the scene, track everybody in it, and write what was asked for."""
     if config.checkpoint is not None:
         raise InputError(f"checkpoint= is for one speaker, not for tracker={config.tracker.name}")
-    if config.overlay is not None:
-        check_video_name(config.overlay)
     if config.rttm_file is not None:
         refuse_existing(config.rttm_file, config.overwrite)
     if config.voices_dir is not None:

@@ -54,8 +54,10 @@ def _well_inside(life: Life, step: int, scene: Scene) -> bool:
 
 def _is_voice_of(voice: Life, person: Life, scene: Scene, setup: Setup) -> bool:
     """Whether a track that was never seen mostly repeats `person` while that face was lost."""
+    if voice.seen or not person.lost:
+        return False
     during = [step for step in voice.sensed if any(step in lost for lost in person.lost)]
-    if voice.seen or 2 * len(during) < len(voice.sensed):
+    if 2 * len(during) < len(voice.sensed):
         return False
     ways = []
     for life in (voice, person):
@@ -70,12 +72,10 @@ def _cost(earlier: Life, later: Life, setup: Setup) -> float:
     last, first = earlier.seen[-1], later.seen[0]
     if not 0 < (first - last) * setup.dt <= _LONGEST:
         return torch.inf
-    belief = earlier.beliefs(last, last + 1)
-    for _ in range(first - last):
-        belief = steps.predict(belief, setup.jpdaf.motion, belief.mean.new_tensor(setup.dt))
-    expected, found = belief.gaussian(), later.beliefs(first, first + 1).gaussian()
-    apart = (found.mean - expected.mean)[0, :3]
-    spread = (found.covariance + expected.covariance)[0, :3, :3]
+    expected = _filter(earlier.beliefs(last, last + 1), first - last, setup, {}, None).gaussian()
+    found = later.beliefs(first, first + 1).gaussian()
+    apart = (found.mean[0] - expected.mean[-1])[:3]
+    spread = (found.covariance[0] + expected.covariance[-1])[:3, :3]
     return (apart @ torch.linalg.solve(spread, apart)).item()
 
 

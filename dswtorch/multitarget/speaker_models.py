@@ -18,7 +18,7 @@ from dswtorch.models.sensors import Bearing, PinholeCamera, Position, Range, Sen
 from dswtorch.multitarget.streams import Stream
 
 ROOM_STATE = 7
-FACE_HEIGHT = 0.17  # metres
+FACE_HEIGHT = 0.17  # metres: YuNet's boxes are a little lower, and Viola-Jones's a little higher
 FACE_HEIGHT_SPREAD = 0.2  # of its logarithm
 WALKING_SPEED = (1.1, 1.1, 0.25)  # standard deviations in m/s along x, y and z
 SEATED_SPEED = (0.4, 0.4, 0.1)

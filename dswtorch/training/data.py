@@ -51,7 +51,7 @@ class Sequences(LightningDataModule):
         They depend only on the seed and the step. So a resumed run meets the same ones, and so
         does a run on any number of processes.
         """
-        rng = np.random.default_rng([self.config["seed"], self.trainer.current_epoch, step, 0])
+        rng = np.random.default_rng([self.config["seed"], self.trainer.current_epoch, step])
         size, window = self.config["batch"]["size"], self.config["batch"]["window"]
         chosen = rng.choice(len(self._lengths), size, p=self._lengths / self._lengths.sum())
         numbers, lengths = self._numbers[chosen], self._lengths[chosen]

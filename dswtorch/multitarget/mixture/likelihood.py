@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dswtorch.angles import wrap
 from dswtorch.multitarget.mixture.appearance import histograms, unlikeness
 from dswtorch.multitarget.mixture.planes import Plane
 from dswtorch.multitarget.mixture.settings import MixtureSettings
@@ -44,8 +45,8 @@ def likelihood(
         # Unless the camera stands at the array, a doubt about the depth is one about the azimuth.
         doubt = _DEPTH_DOUBT + _DEPTH_DRIFT * (evidence.time - speaker.last_seen)
         nearer = plane.azimuths(mouths[:1], speaker.size * (1 + doubt), origin)
-        noise = math.hypot(VOICE_NOISE, _turn(nearer - expected[0]).item())
-        miss = _turn(azimuth - expected - speaker.voice_offset.get(array, 0.0))
+        noise = math.hypot(VOICE_NOISE, wrap(nearer - expected[0]).item())
+        miss = wrap(azimuth - expected - speaker.voice_offset.get(array, 0.0))
         total += settings.audio_weight * np.exp(-np.square(miss / noise) / 2)
     if face is not None:
         squares = np.square((mouths - face) / (FACE_NOISE * speaker.size)).sum(1)
@@ -63,7 +64,7 @@ def share_voices(
             continue
         offsets = np.array([one.voice_offset.get(array, 0.0) for one in speakers])
         expected = np.concatenate([plane.azimuths(s.mouth[None], s.size, origin) for s in speakers])
-        misses = _turn(azimuths - (expected + offsets)[:, None])
+        misses = wrap(azimuths - (expected + offsets)[:, None])
         for who, which in zip(
             *linear_sum_assignment(abs(misses).clip(max=VOICE_GATE)), strict=True
         ):
@@ -74,7 +75,3 @@ def share_voices(
                     learned = offsets[who] + _OFFSET_LEARNING * misses[who, which]
                     speaker.voice_offset[array] = np.clip(learned, -VOICE_GATE, VOICE_GATE)
     return shares
-
-
-def _turn(angles: np.ndarray) -> np.ndarray:
-    return (angles + math.pi) % math.tau - math.pi

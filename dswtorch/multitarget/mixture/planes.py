@@ -9,8 +9,8 @@ import numpy as np
 
 from dswtorch.angles import wrap_degrees
 from dswtorch.frontend.camera import Camera
+from dswtorch.multitarget.speaker_models import FACE_HEIGHT
 
-FACE_HEIGHT = 0.17  # metres: YuNet's boxes are a little lower, and Viola-Jones's a little higher
 VOICE_SIZE = 20.0  # degrees: the face that a direction stands for in a panorama
 
 
