@@ -14,13 +14,13 @@ import pyroomacoustics as pra
 import soundfile
 import torch
 
-from dswtorch.frontend.audio.directions import SrpPhat, phat_cross_spectra
-from dswtorch.frontend.audio.sound import RATE, Sound
-from dswtorch.frontend.audio.spectra import FFT_SIZE, FREQUENCIES, SPEECH_BAND, spectra
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.frontend.scenes.scripts import demonstration_rig, random_scene
-from dswtorch.frontend.scenes.writing import write_scene
+from dswtorch.speakers.audio.directions import SrpPhat, phat_cross_spectra
+from dswtorch.speakers.audio.spectra import FFT_SIZE, FREQUENCIES, SPEECH_BAND, spectra
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.sound import RATE, Sound
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.scenes.scripts import demonstration_rig, random_scene
+from dswtorch.speakers.scenes.writing import write_scene
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 RESPEAKER = 0.02285 * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from dswtorch.multitarget.folder import read_scene
-from dswtorch.multitarget.mixture.tracker import track_mixture
-from dswtorch.multitarget.recording import Detectors
-from dswtorch.multitarget.scene import Scene
-from dswtorch.multitarget.scoring import score_tracks
-from dswtorch.multitarget.tracker import track_speakers
+from dswtorch.speakers.meetings.folder import read_scene
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.mixture.tracker import track_mixture
+from dswtorch.speakers.meetings.recording import Detectors
+from dswtorch.speakers.meetings.scene import Scene
+from dswtorch.speakers.meetings.scoring import score_tracks
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 TRACKERS = {"mixture": track_mixture, "JPDAF": track_speakers}

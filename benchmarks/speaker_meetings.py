@@ -15,13 +15,13 @@ import torch
 
 import dswtorch as dsw
 from dswtorch.models.sensors import TimeDifference
-from dswtorch.multitarget.meetings import render_meeting
 from dswtorch.multitarget.metrics import mote
-from dswtorch.multitarget.scene import AUDIO_STEP
-from dswtorch.multitarget.scoring import METRE_LIMIT, pair_frames
-from dswtorch.multitarget.settings import Settings
-from dswtorch.multitarget.speaker_models import DELAY_NOISE
-from dswtorch.multitarget.tracker import track_speakers
+from dswtorch.speakers.meetings.jpdaf.settings import Settings
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.rendering import render_meeting
+from dswtorch.speakers.meetings.scene import AUDIO_STEP
+from dswtorch.speakers.meetings.scoring import METRE_LIMIT, pair_frames
+from dswtorch.speakers.meetings.speaker_models import DELAY_NOISE
 
 FIXED_WEIGHTS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
 IEKF_SETTINGS = list(itertools.product((0.01, 0.03, 0.1, 0.3, 1.0), (0.0, 0.5, 0.7, 0.8, 0.9)))

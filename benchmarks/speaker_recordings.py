@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dswtorch.frontend.recording import open_recording
-from dswtorch.frontend.rig import Rig
-from dswtorch.multitarget.folder import read_scene
 from dswtorch.multitarget.metrics import arc_degrees
-from dswtorch.multitarget.recording import Detectors, measure_scene
-from dswtorch.multitarget.scoring import score_tracks
-from dswtorch.multitarget.settings import Settings
-from dswtorch.multitarget.tracker import track_speakers
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.recording import open_recording
+from dswtorch.speakers.meetings.folder import read_scene
+from dswtorch.speakers.meetings.jpdaf.settings import Settings
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.recording import Detectors, measure_scene
+from dswtorch.speakers.meetings.scoring import score_tracks
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 AV163 = DATA / "av163"

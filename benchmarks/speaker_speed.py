@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dswtorch.frontend.camera import Camera
-from dswtorch.frontend.rig import Rig
-from dswtorch.multitarget.scene import AUDIO_STEP, Directions, Scene, View
-from dswtorch.multitarget.tracker import track_speakers
+from dswtorch.speakers.geometry.camera import Camera
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.scene import AUDIO_STEP, Directions, Scene, View
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.multitarget.stone_soup import our_problem, run_stone_soup, simulate

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 from dswtorch.data.table import read_table
-from dswtorch.frontend.scenes.acoustics import render_sound
-from dswtorch.frontend.scenes.pictures import render_frames
-from dswtorch.frontend.video.frames import Video
-from dswtorch.structure.audiovisual import AudioVisualModel
-from dswtorch.structure.recording import prepare
-from tests.structure.walk import FOV, score, walk
+from dswtorch.speakers.media.frames import Video
+from dswtorch.speakers.raw.audiovisual import AudioVisualModel
+from dswtorch.speakers.raw.recording import prepare
+from dswtorch.speakers.scenes.acoustics import render_sound
+from dswtorch.speakers.scenes.pictures import render_frames
+from tests.speakers.raw.walk import FOV, score, walk
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SEEDS = range(10, 15)

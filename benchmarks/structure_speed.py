@@ -10,11 +10,11 @@ import time
 
 import torch
 
-from dswtorch.frontend.scenes.acoustics import render_sound
-from dswtorch.frontend.scenes.pictures import render_frames
-from dswtorch.structure.audiovisual import AudioVisualModel
-from dswtorch.structure.recording import prepare
-from tests.structure.walk import walk
+from dswtorch.speakers.raw.audiovisual import AudioVisualModel
+from dswtorch.speakers.raw.recording import prepare
+from dswtorch.speakers.scenes.acoustics import render_sound
+from dswtorch.speakers.scenes.pictures import render_frames
+from tests.speakers.raw.walk import walk
 
 PASSES = 2
 

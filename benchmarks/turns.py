@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from dswtorch.frontend.camera import Camera
-from dswtorch.frontend.recording import open_recording
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.frontend.scenes.scene import Room, Scene, Talker, within
-from dswtorch.frontend.scenes.writing import write_scene
-from dswtorch.multitarget.mixture.tracker import track_mixture
-from dswtorch.multitarget.recording import measure_scene
-from dswtorch.multitarget.tracker import track_speakers
-from dswtorch.multitarget.turns import Turn, speech_turns
+from dswtorch.speakers.geometry.camera import Camera
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.recording import open_recording
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.mixture.tracker import track_mixture
+from dswtorch.speakers.meetings.recording import measure_scene
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.scenes.scene import Room, Scene, Talker, within
+from dswtorch.speakers.scenes.writing import write_scene
+from dswtorch.speakers.voices.turns import Turn, speech_turns
 
 MEETINGS, DURATION = 4, 20.0
 ANGLES = np.arange(8) * np.pi / 4

@@ -18,15 +18,15 @@ import torch
 from scipy.stats import bootstrap
 from transformers import Wav2Vec2ForCTC, Wav2Vec2Processor
 
-from dswtorch.frontend.audio.sound import RATE
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes import scene as script
-from dswtorch.frontend.scenes.acoustics import render_sound
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.multitarget.recording import Detectors, listen
-from dswtorch.multitarget.scene import AUDIO_STEP, Scene
-from dswtorch.multitarget.tracker import track_speakers
-from dswtorch.multitarget.voices import separate
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.sound import RATE
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.recording import Detectors, listen
+from dswtorch.speakers.meetings.scene import AUDIO_STEP, Scene
+from dswtorch.speakers.scenes import scene as script
+from dswtorch.speakers.scenes.acoustics import render_sound
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.voices.separation import separate
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MODEL = "facebook/wav2vec2-base-960h"

@@ -10,14 +10,14 @@ import numpy as np
 
 from dswtorch.data.table import Table
 from dswtorch.errors import InputWarning
-from dswtorch.frontend.camera import Camera
-from dswtorch.frontend.extraction import measure
-from dswtorch.frontend.recording import open_folder
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.frontend.scenes.scripts import random_scene
-from dswtorch.frontend.scenes.writing import write_scene
-from dswtorch.frontend.truth import read_truth, with_truth
+from dswtorch.speakers.geometry.camera import Camera
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.recording import open_folder
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.scenes.scripts import random_scene
+from dswtorch.speakers.scenes.writing import write_scene
+from dswtorch.speakers.single.extraction import measure
+from dswtorch.speakers.single.truth import read_truth, with_truth
 
 DURATION = 20.0
 _FILMED = ("clean", "mixed", "noise", "distractor", "interferer", "occlusion", "mixed")

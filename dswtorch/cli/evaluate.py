@@ -96,7 +96,7 @@ def _unscored(data: Mapping[str, Any], scored: Sequence[Table]) -> list[Table]:
 
 
 def _score_speakers(config: DictConfig, folder: Path) -> None:
-    from dswtorch.multitarget.scoring import score_tracks  # loads the front end
+    from dswtorch.speakers.meetings.scoring import score_tracks  # loads the front end
 
     if not (config.tracks and config.truth):
         raise InputError("scoring several speakers needs both tracks=FILE and truth=DIR")

@@ -11,16 +11,16 @@ from dswtorch.data.folders import SPLITS
 from dswtorch.data.table import write_table
 from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
-from dswtorch.frontend.extraction import measure, progress
-from dswtorch.frontend.recording import (
+from dswtorch.speakers.media.recording import (
     Recording,
     files_in,
     find_recordings,
     open_folder,
     open_recording,
 )
-from dswtorch.frontend.truth import read_truth, with_truth
-from dswtorch.frontend.video.faces import face_detector
+from dswtorch.speakers.single.extraction import measure, progress
+from dswtorch.speakers.single.truth import read_truth, with_truth
+from dswtorch.speakers.video.faces import face_detector
 
 
 class _Job(NamedTuple):

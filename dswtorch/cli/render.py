@@ -10,12 +10,12 @@ from omegaconf import DictConfig
 
 from dswtorch.cli.app import command
 from dswtorch.errors import InputError
-from dswtorch.frontend.extraction import progress
-from dswtorch.frontend.recording import VIDEO_SUFFIXES, files_in
-from dswtorch.frontend.rig import read_rig
-from dswtorch.frontend.scenes.actors import Actor, filmed_actor, synthetic_actor
-from dswtorch.frontend.scenes.scripts import CONDITIONS, demonstration_rig, random_scene
-from dswtorch.frontend.scenes.writing import write_scene
+from dswtorch.speakers.geometry.rig import read_rig
+from dswtorch.speakers.media.recording import VIDEO_SUFFIXES, files_in
+from dswtorch.speakers.scenes.actors import Actor, filmed_actor, synthetic_actor
+from dswtorch.speakers.scenes.scripts import CONDITIONS, demonstration_rig, random_scene
+from dswtorch.speakers.scenes.writing import write_scene
+from dswtorch.speakers.single.extraction import progress
 
 _RANGES = {
     "speakers": (1, 10_000),

@@ -11,13 +11,13 @@ from dswtorch.cli.app import command
 from dswtorch.data.table import write_frame
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path, refuse_existing
-from dswtorch.frontend.audio.sound import RATE, Sound, sound_channels
-from dswtorch.frontend.rig import SPEED_OF_SOUND
-from dswtorch.frontend.video.frames import Video
-from dswtorch.structure.audiovisual import AudioVisualModel
+from dswtorch.speakers.geometry.rig import SPEED_OF_SOUND
+from dswtorch.speakers.media.frames import Video
+from dswtorch.speakers.media.sound import RATE, Sound, sound_channels
+from dswtorch.speakers.raw.audiovisual import AudioVisualModel
+from dswtorch.speakers.raw.figure import TITLES, draw
+from dswtorch.speakers.raw.recording import prepare, read_pair
 from dswtorch.structure.dynamics import check_mode
-from dswtorch.structure.figure import TITLES, draw
-from dswtorch.structure.recording import prepare, read_pair
 
 WIDEST_SPACING = 5.0  # metres; a longer delay does not fit into a frame of sound
 

@@ -10,8 +10,9 @@ from dswtorch.cli.app import command
 from dswtorch.data.table import Table, read_table, write_frame
 from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
-from dswtorch.frontend.track_table import check_audiovisual, track_table, with_unrecorded_stream
+from dswtorch.speakers.single.streams import check_audiovisual, with_unrecorded_stream
 from dswtorch.tracking.checkpoint import load
+from dswtorch.tracking.frame import track_table
 
 Estimator = Callable[[Table], pd.DataFrame]
 
@@ -49,16 +50,16 @@ def _estimator(config: DictConfig) -> Estimator:
 
 
 def _track_recording(config: DictConfig) -> pd.DataFrame:
-    from dswtorch.frontend.extraction import measure
-    from dswtorch.frontend.recording import open_recording
-    from dswtorch.frontend.video.faces import face_detector
+    from dswtorch.speakers.media.recording import open_recording
+    from dswtorch.speakers.single.extraction import measure
+    from dswtorch.speakers.video.faces import face_detector
 
     recording = open_recording(config.audio, config.video, config.rig)
     estimate = _estimator(config)
     measurements = measure(recording, face_detector(config.face_file))
     track = estimate(measurements.table)
     if config.overlay is not None:
-        from dswtorch.frontend.overlay import write_overlay
+        from dswtorch.speakers.single.overlay import write_overlay
 
         write_overlay(recording, measurements, track, config.overlay)
     return track
@@ -87,6 +88,6 @@ def _check(config: DictConfig) -> None:
         refuse_existing(output, config.overwrite)
         taken.add(Path(output).resolve())
     if config.overlay is not None:
-        from dswtorch.frontend.video.writing import check_video_name
+        from dswtorch.speakers.media.writing import check_video_name
 
         check_video_name(config.overlay)

@@ -9,19 +9,19 @@ from omegaconf import DictConfig
 from dswtorch.data.table import write_frame
 from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
-from dswtorch.frontend.beamformer import check_method
-from dswtorch.frontend.recording import open_recording
-from dswtorch.frontend.rig import read_rig
-from dswtorch.multitarget.folder import read_scene
-from dswtorch.multitarget.mixture.settings import MixtureSettings
-from dswtorch.multitarget.mixture.tracker import track_mixture
-from dswtorch.multitarget.overlay import check_has_video, write_overlay
-from dswtorch.multitarget.recording import Detectors, measure_scene
-from dswtorch.multitarget.scene import Scene
-from dswtorch.multitarget.settings import Settings
-from dswtorch.multitarget.tracker import track_speakers
-from dswtorch.multitarget.turns import speech_turns, write_rttm
-from dswtorch.multitarget.voices import check_voices_folder, separate, write_voices
+from dswtorch.speakers.geometry.rig import read_rig
+from dswtorch.speakers.media.recording import open_recording
+from dswtorch.speakers.meetings.folder import read_scene
+from dswtorch.speakers.meetings.jpdaf.settings import Settings
+from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
+from dswtorch.speakers.meetings.mixture.settings import MixtureSettings
+from dswtorch.speakers.meetings.mixture.tracker import track_mixture
+from dswtorch.speakers.meetings.overlay import check_has_video, write_overlay
+from dswtorch.speakers.meetings.recording import Detectors, measure_scene
+from dswtorch.speakers.meetings.scene import Scene
+from dswtorch.speakers.voices.beamformer import check_method
+from dswtorch.speakers.voices.separation import check_voices_folder, separate, write_voices
+from dswtorch.speakers.voices.turns import speech_turns, write_rttm
 
 
 def run(config: DictConfig) -> None:

@@ -40,7 +40,7 @@ def _output_folder(settings: dict[str, Any]) -> Path:
 
 
 def _compare_encoders(settings: dict[str, Any], folder: Path) -> None:
-    from dswtorch.training.encoders.experiment import compare_encoders
+    from dswtorch.speakers.encoders.experiment import compare_encoders
 
     errors = compare_encoders(settings, folder)
     print(

@@ -1,1 +1,1 @@
-"""Tracking several speakers. Private: import from `dswtorch` itself."""
+"""Several targets of any kind: association, the JPDAF, mixture densities and scores."""

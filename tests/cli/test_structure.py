@@ -3,8 +3,8 @@ import pytest
 import soundfile
 
 from dswtorch.cli.structure import main
-from dswtorch.frontend.scenes.writing import write_scene
-from tests.structure.walk import score, walk
+from dswtorch.speakers.scenes.writing import write_scene
+from tests.speakers.raw.walk import score, walk
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ import soundfile
 from dswtorch.cli import extract, render, track, train
 from dswtorch.data.simulator import simulate
 from dswtorch.data.table import Table, write_table
-from dswtorch.frontend.video.frames import Video
+from dswtorch.speakers.media.frames import Video
 from dswtorch.tracking.checkpoint import DEFAULT_CHECKPOINT
-from tests.frontend.recordings import SQUARE, blank_pictures, write_media
+from tests.speakers.recordings import SQUARE, blank_pictures, write_media
 
 RIG = f"microphones: {SQUARE.tolist()}\ncamera: {{fov_deg: 61, size: [240, 180]}}"
 BRIEFLY = ["trainer.max_epochs=1", "batch.per_epoch=3", "batch.size=4", "batch.window=30"]

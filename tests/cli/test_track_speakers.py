@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 
 from dswtorch.cli.track import main
-from dswtorch.frontend.camera import Camera
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.frontend.scenes.scene import Room, Scene, Talker
-from dswtorch.frontend.scenes.writing import write_scene
-from dswtorch.frontend.video.frames import Video
-from dswtorch.multitarget.scoring import score_tracks
-from tests.frontend.recordings import SQUARE
+from dswtorch.speakers.geometry.camera import Camera
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.frames import Video
+from dswtorch.speakers.meetings.scoring import score_tracks
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.scenes.scene import Room, Scene, Talker
+from dswtorch.speakers.scenes.writing import write_scene
+from tests.speakers.recordings import SQUARE
 
 CAMERA = Camera.from_fov(1.1, (240, 180))
 MOUTHS = np.array([[1.1, 0.35, 0.0], [1.1, -0.35, 0.0]])

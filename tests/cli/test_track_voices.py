@@ -5,11 +5,11 @@ import soundfile
 from scipy.signal import correlate
 
 from dswtorch.cli.track import main
-from dswtorch.frontend.rig import Rig
-from dswtorch.frontend.scenes.actors import synthetic_actor
-from dswtorch.frontend.scenes.scene import Room, Scene, Talker
-from dswtorch.frontend.scenes.writing import write_scene
-from dswtorch.multitarget.turns import speech_turns, write_rttm
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.scenes.actors import synthetic_actor
+from dswtorch.speakers.scenes.scene import Room, Scene, Talker
+from dswtorch.speakers.scenes.writing import write_scene
+from dswtorch.speakers.voices.turns import speech_turns, write_rttm
 
 ANGLES = np.arange(6) * np.pi / 3
 TALKERS = [

@@ -7,8 +7,8 @@ from dswtorch.errors import InputError
 from dswtorch.filters.steps import Belief
 from dswtorch.models.sensors import Position, Range
 from dswtorch.multitarget.jpdaf import DSWJPDAF
-from dswtorch.multitarget.speaker_models import FaceBox
 from dswtorch.multitarget.streams import Scans, Stream
+from dswtorch.speakers.meetings.speaker_models import FaceBox
 from tests.multitarget.stone_soup import NOISE, our_problem, run_stone_soup, simulate
 
 

@@ -1,1 +1,0 @@
-"""From recordings to measurements. Private: import from `dswtorch` itself."""

@@ -1,0 +1,1 @@
+"""The application: following speakers with microphones and cameras."""

@@ -1,0 +1,1 @@
+"""Networks on raw data, trained through the filter."""

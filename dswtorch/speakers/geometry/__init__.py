@@ -1,0 +1,1 @@
+"""Rigs, cameras and their files."""

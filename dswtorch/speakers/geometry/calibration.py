@@ -1,0 +1,160 @@
+"""Cameras from files: by field of view, or calibrated as this project, OpenCV or ROS saves them."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dswtorch.speakers.geometry.camera import Camera, pose
+from dswtorch.speakers.geometry.document import Entry, read_document
+
+_PLACEMENT = ("position", "yaw_deg", "pitch_deg")
+_KEYS = (
+    *("fov_deg", "size", "intrinsics", "distortion", "world_to_camera", *_PLACEMENT),
+    *("start_time", "fps", "image_width", "image_height", "distortion_model"),
+    *("camera_name", "rectification_matrix", "projection_matrix"),  # ROS writes these; unused
+)
+_SYNONYMS = {
+    "camera_matrix": "intrinsics",
+    "distortion_coefficients": "distortion",
+    "dist_coeffs": "distortion",
+    "resolution": "size",
+}
+_MAX_SIDE = 32_768
+
+
+def read_cameras(path: str | Path) -> dict[str, Camera]:
+    """The cameras of a file that maps names to calibrations, such as `cameras.json`."""
+    return parse_cameras(read_document(path), np.zeros(3))
+
+
+def parse_cameras(entry: Entry, centre: np.ndarray) -> dict[str, Camera]:
+    """Named cameras, or the name of a file of them. One with no position is at `centre` (3,)."""
+    return {name: parse_camera(one, centre) for name, one in _follow(entry).mapping().items()}
+
+
+def parse_camera(entry: Entry, centre: np.ndarray) -> Camera:
+    """One camera, or the name of its file. With no position it is at `centre` (3,)."""
+    entry = _follow(entry)
+    fields = entry.fields(_KEYS, _SYNONYMS)
+    if ("fov_deg" in fields) == ("intrinsics" in fields):
+        raise entry.error("a camera needs either `fov_deg` or `intrinsics`, and not both")
+    size = _size(fields)
+    if "fov_deg" in fields:
+        if "distortion" in fields:
+            raise fields["distortion"].error("needs `intrinsics` in place of `fov_deg`")
+        camera = Camera.from_fov(_field_of_view(fields["fov_deg"]), size or (640, 480))
+    elif size is None:
+        raise entry.error("`intrinsics` need the picture's `size: [width, height]`")
+    else:
+        camera = Camera(size, _intrinsics(fields["intrinsics"], size), pose(centre))
+        camera = replace(camera, distortion=_distortion(fields))
+    return replace(
+        camera,
+        world_to_camera=_world_to_camera(fields, centre),
+        start_time=fields["start_time"].number(-1e6, 1e6) if "start_time" in fields else 0.0,
+        fps=fields["fps"].number(0.1, 10_000) if "fps" in fields else None,
+    )
+
+
+def describe_camera(camera: Camera) -> dict[str, Any]:
+    """The entry that `parse_camera` reads back as `camera`."""
+    entry = {
+        "size": list(camera.size),
+        "intrinsics": camera.intrinsics.round(9).tolist(),
+        "distortion": camera.distortion.tolist(),
+        "world_to_camera": camera.world_to_camera.round(9).tolist(),
+        "start_time": float(camera.start_time),
+    }
+    return entry | ({"fps": float(camera.fps)} if camera.fps else {})
+
+
+def parse_point(entry: Entry) -> np.ndarray:
+    """`[x, y, z]`, `[x, y]` or `{x: …, y: …, z: …}`, as (3,)."""
+    if entry.is_mapping:
+        fields = entry.fields("xyz")
+        if not {"x", "y"} <= fields.keys():
+            raise entry.error("a position needs `x` and `y`")
+        return np.array([fields[axis].number() if axis in fields else 0.0 for axis in "xyz"])
+    values = [item.number() for item in entry.items()]
+    if len(values) not in (2, 3):
+        raise entry.error(
+            f"a position is [x, y, z], but this has {len(values)} numbers; "
+            "write decimals with a point, not a comma"
+        )
+    return np.array([*values, 0.0][:3])
+
+
+def _follow(entry: Entry) -> Entry:
+    if entry.text is None:
+        return entry
+    path = entry.path.parent / entry.text.replace("\\", "/")
+    if len(entry.text) > 255 or not path.is_file():
+        raise entry.error(f"expected `key: value` entries or a file, not `{entry.text[:60]}`")
+    return read_document(path)
+
+
+def _field_of_view(entry: Entry) -> float:
+    degrees = entry.number(0, 179)
+    if degrees <= math.pi:
+        raise entry.error(f"{degrees:g} looks like radians; give degrees")
+    return math.radians(degrees)
+
+
+def _size(fields: dict[str, Entry]) -> tuple[int, int] | None:
+    if "size" in fields:
+        sides = fields["size"].items()
+        if len(sides) != 2 or fields["size"].is_mapping:
+            raise fields["size"].error("expected [width, height]")
+    elif "image_width" in fields and "image_height" in fields:
+        sides = [fields["image_width"], fields["image_height"]]
+    else:
+        return None
+    return round(sides[0].number(2, _MAX_SIDE)), round(sides[1].number(2, _MAX_SIDE))
+
+
+def _intrinsics(entry: Entry, size: tuple[int, int]) -> np.ndarray:
+    matrix = entry.array(3, 3)
+    if not np.allclose(matrix[2], [0, 0, 1]) or min(matrix[0, 0], matrix[1, 1]) <= 0:
+        raise entry.error("expected [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]; is it transposed?")
+    if not (1 <= matrix[0, 2] <= size[0] and 1 <= matrix[1, 2] <= size[1]):
+        raise entry.error(f"cx and cy must be pixels inside the {size[0]}x{size[1]} picture")
+    return matrix
+
+
+def _distortion(fields: dict[str, Entry]) -> np.ndarray:
+    model = fields.get("distortion_model")
+    if model is not None and model.text not in ("plumb_bob", "rational_polynomial"):
+        raise model.error("only OpenCV's ordinary model is supported; undistort the video first")
+    if "distortion" not in fields:
+        return np.zeros(4)
+    values = fields["distortion"].numbers()
+    if len(values) not in (0, 4, 5, 8, 12, 14):
+        raise fields["distortion"].error(
+            f"expected OpenCV's 4, 5, 8, 12 or 14 coefficients, found {len(values)}"
+        )
+    return values if len(values) else np.zeros(4)
+
+
+def _world_to_camera(fields: dict[str, Entry], centre: np.ndarray) -> np.ndarray:
+    if "world_to_camera" not in fields:
+        position = parse_point(fields["position"]) if "position" in fields else centre
+        if np.linalg.norm(position - centre) > 50:
+            raise fields["position"].error("is over 50 m from the microphones; give metres")
+        yaw = fields["yaw_deg"].number(-360, 360) if "yaw_deg" in fields else 0.0
+        pitch = fields["pitch_deg"].number(-90, 90) if "pitch_deg" in fields else 0.0
+        return pose(position, math.radians(yaw), math.radians(pitch))
+    entry = fields["world_to_camera"]
+    if clash := [key for key in _PLACEMENT if key in fields]:
+        raise entry.error(f"already places the camera; leave out `{clash[0]}`")
+    values = entry.numbers()
+    homogeneous = len(values) == 16 and np.allclose(values[12:], [0, 0, 0, 1])
+    matrix = values[:12].reshape(3, 4) if homogeneous else entry.array(3, 4)
+    rotation = matrix[:, :3]
+    if not np.allclose(rotation @ rotation.T, np.eye(3), atol=0.02) or np.linalg.det(rotation) < 0:
+        raise entry.error("the first three columns must be a rotation, and the fourth a shift")
+    if np.linalg.norm(matrix[:, 3] + rotation @ centre) > 50:
+        raise entry.error("puts the camera over 50 m from the microphones; give metres")
+    return matrix

@@ -1,0 +1,1 @@
+"""Several speakers: what is measured of them, and their tracks."""

@@ -1,0 +1,1 @@
+"""Several speakers by the JPDAF."""

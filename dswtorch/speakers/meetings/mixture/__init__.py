@@ -1,0 +1,1 @@
+"""Several speakers by Gaussian mixtures in the picture."""

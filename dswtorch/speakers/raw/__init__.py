@@ -1,0 +1,1 @@
+"""Structure inference on raw pictures and sound."""

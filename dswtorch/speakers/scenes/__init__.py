@@ -1,0 +1,1 @@
+"""Rendered recordings with a known truth."""

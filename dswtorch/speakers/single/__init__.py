@@ -1,0 +1,1 @@
+"""One speaker: from a recording to a sequence table and its track."""

@@ -1,0 +1,1 @@
+"""Each speaker's voice, and who spoke when."""

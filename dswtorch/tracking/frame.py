@@ -1,0 +1,40 @@
+"""A tracker's result as the rows of a file."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from dswtorch.angles import wrap
+from dswtorch.data.batch import is_angle
+from dswtorch.data.table import Table
+from dswtorch.errors import InputWarning
+from dswtorch.tracking.tracker import Tracker
+
+NO_IDEA_DEG = 180 / math.sqrt(3)  # the standard deviation of a direction that could be any
+
+
+def track_table(tracker: Tracker, table: Table) -> pd.DataFrame:
+    """`time`, the estimate, its standard deviation and `<stream>.weight`, a row for each step."""
+    track, layout = tracker.track(table), tracker.layout
+    present = [table.columns[name] for name in layout.measured_columns if name in table.columns]
+    informed = np.logical_or.accumulate(np.isfinite(present).any(axis=0))
+    if not informed.any():
+        message = f"{table.source or table.name}: nothing was measured, so the track says nothing"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    estimates, spreads = {}, {}
+    for index, name in enumerate(layout.target):
+        mean = track.mean[0, :, index].double()
+        spread = track.covariance[0, :, index, index].double().sqrt().numpy()
+        if is_angle(name):
+            estimates[name] = wrap(mean).rad2deg().numpy()
+            degrees = np.degrees(spread).clip(max=NO_IDEA_DEG)
+            spreads[f"{name.removesuffix('_deg')}_std_deg"] = np.where(
+                informed, degrees, NO_IDEA_DEG
+            )
+        else:
+            estimates[name], spreads[f"{name}_std"] = mean.numpy(), spread
+    weights = zip(tracker.streams, track.weights[0].double().numpy().T, strict=True)
+    columns = estimates | spreads | {f"{stream}.weight": weight for stream, weight in weights}
+    return pd.DataFrame({"time": table.time} | columns, copy=False)
