@@ -12,7 +12,6 @@ from dswtorch.errors import InputError
 from dswtorch.files import refuse_existing
 from dswtorch.speakers.single.streams import check_audiovisual, with_unrecorded_stream
 from dswtorch.tracking.checkpoint import load
-from dswtorch.tracking.frame import track_table
 
 Estimator = Callable[[Table], pd.DataFrame]
 
@@ -44,9 +43,11 @@ def _estimator(config: DictConfig) -> Estimator:
         return estimator(config)
     tracker = load(config.checkpoint, trust_code=config.trust_code)
     if config.input is not None:
-        return lambda table: track_table(tracker, table)
+        return lambda table: tracker.track_frame(table, config.tracker.smooth)
     check_audiovisual(tracker, config.checkpoint)
-    return lambda table: track_table(tracker, with_unrecorded_stream(table, tracker))
+    return lambda table: tracker.track_frame(
+        with_unrecorded_stream(table, tracker), config.tracker.smooth
+    )
 
 
 def _track_recording(config: DictConfig) -> pd.DataFrame:

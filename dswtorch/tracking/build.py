@@ -11,8 +11,8 @@ from dswtorch.data.batch import Layout, is_angle
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
 from dswtorch.filters.dswekf import DSWEKF
-from dswtorch.filters.fused.models import MOTIONS, SENSORS
 from dswtorch.filters.gaussian import Gaussian
+from dswtorch.models import BUILT_IN
 from dswtorch.models.noise import Noise, as_constant
 from dswtorch.tracking.steering import Steering
 from dswtorch.tracking.tracker import Tracker
@@ -21,7 +21,7 @@ from dswtorch.weights.networks import NETWORKS
 
 Settings = Mapping[str, Any]
 
-_BUILT_IN: dict[str, Any] = {f"dswtorch.{kind.__name__}": kind for kind in (*MOTIONS, *SENSORS)}
+_BUILT_IN: dict[str, Any] = {f"dswtorch.{kind.__name__}": kind for kind in BUILT_IN}
 _BUILT_IN |= NETWORKS
 _COLUMN_KEYS = ("measurement", "geometry_columns")
 

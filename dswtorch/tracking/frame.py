@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from dswtorch.angles import wrap
-from dswtorch.data.batch import is_angle
+from dswtorch.data.batch import Layout, is_angle
 from dswtorch.data.table import Table
 from dswtorch.errors import InputWarning
-from dswtorch.tracking.tracker import Tracker
+from dswtorch.filters.gaussian import Track
 
 NO_IDEA_DEG = 180 / math.sqrt(3)  # the standard deviation of a direction that could be any
 
 
-def track_table(tracker: Tracker, table: Table) -> pd.DataFrame:
+def as_frame(track: Track, layout: Layout, table: Table) -> pd.DataFrame:
     """`time`, the estimate, its standard deviation and `<stream>.weight`, a row for each step."""
-    track, layout = tracker.track(table), tracker.layout
     present = [table.columns[name] for name in layout.measured_columns if name in table.columns]
     informed = np.logical_or.accumulate(np.isfinite(present).any(axis=0))
     if not informed.any():
@@ -35,6 +34,6 @@ def track_table(tracker: Tracker, table: Table) -> pd.DataFrame:
             )
         else:
             estimates[name], spreads[f"{name}_std"] = mean.numpy(), spread
-    weights = zip(tracker.streams, track.weights[0].double().numpy().T, strict=True)
+    weights = zip(layout.streams, track.weights[0].double().numpy().T, strict=True)
     columns = estimates | spreads | {f"{stream}.weight": weight for stream, weight in weights}
     return pd.DataFrame({"time": table.time} | columns, copy=False)

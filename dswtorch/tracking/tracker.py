@@ -3,15 +3,17 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.data.batch import Batch, Layout
-from dswtorch.data.table import Table
+from dswtorch.data.table import Table, read_table
 from dswtorch.errors import DivergenceError, InputError
 from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian, Track
@@ -19,6 +21,7 @@ from dswtorch.filters.inputs import has_values
 from dswtorch.filters.steps import innovate
 from dswtorch.models.motion import DampedVelocity
 from dswtorch.models.noise import surely_finite
+from dswtorch.tracking.frame import as_frame
 from dswtorch.tracking.start import locate
 from dswtorch.tracking.steering import Steering, calibrated
 from dswtorch.weights.features import Features
@@ -87,7 +90,7 @@ class Tracker(nn.Module):
         return self.layout.streams
 
     @torch.no_grad()
-    def track(self, table: Table) -> Track:
+    def track(self, table: Table, smooth: bool = False) -> Track:
         """Track one table: a `Track` with B = 1, angles in radians. The truth is not read."""
         if not isinstance(table, Table):
             raise InputError(
@@ -101,7 +104,13 @@ class Tracker(nn.Module):
                 pieces.append(piece)
         except DivergenceError as error:
             raise InputError(f"{table.source or table.name}: from step {start}, {error}") from error
-        return Track.join(pieces)
+        track = Track.join(pieces)
+        return self.ekf.smooth(track, batch.dt.to(track.mean)) if smooth else track
+
+    def track_frame(self, table: Table | str | Path, smooth: bool = False) -> pd.DataFrame:
+        """The columns that `dswtorch track` writes. With `smooth`, later rows count too."""
+        table = table if isinstance(table, Table) else read_table(table)
+        return as_frame(self.track(table, smooth), self.layout, table)
 
     @torch.inference_mode()
     def step(
