@@ -15,9 +15,10 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
 from dswtorch import __version__
-from dswtorch.cli.main import CONFIG_DIR, describe
+from dswtorch.cli.main import describe
 from dswtorch.cli.messages import FULL_ERROR, plain_errors, plain_warnings
 from dswtorch.cli.overrides import check_override, literal
+from dswtorch.settings import CONFIG_DIR
 
 # With these, a single run leaves no folder and no log of Hydra's own.
 _NO_TRACES = [
@@ -110,16 +111,7 @@ def _check_overrides(name: str, overrides: list[str]) -> None:
     defaults = cast(dict[str, Any], OmegaConf.to_container(compose(name, groups)))
     for item in overrides:
         if item not in groups:
-            check_override(item, defaults, _choice_with(item.partition("=")[0]))
-
-
-def _choice_with(key: str) -> str | None:
-    """A choice such as `data=tables` that would bring the setting `key`, such as `data.path`."""
-    group, _, setting = key.partition(".")
-    for file in sorted(_group_folder(group).glob("*.yaml")):
-        if setting in (yaml.safe_load(file.read_text(encoding="utf-8")) or {}):
-            return f"{group}={file.stem}"
-    return None
+            check_override(item, defaults, CONFIG_DIR)
 
 
 def _group_folder(key: str) -> Path:

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dswtorch
+from dswtorch.settings import CONFIG_DIR
 
 _PACKAGE = Path(dswtorch.__file__).parent
-# A wheel carries the configs inside the package; a checkout keeps them at its root.
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
 def describe(name: str) -> str:

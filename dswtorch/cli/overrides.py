@@ -1,9 +1,8 @@
 """Command-line overrides: paths taken literally, and values of the wrong type refused."""
 
-import difflib
-import math
 import os.path
 import re
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -11,13 +10,12 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from dswtorch.errors import InputError
+from dswtorch.settings import check_type, unknown_setting
 
 _PATH_KEY = re.compile(
     r"checkpoint|input|output|overlay|audio|video|rig|tracks|truth|(.*[._])?(path|dir|file)"
 )
 _LISTS_OF_PATHS = ("audio", "video")
-# Lightning gives these keys meanings in several types.
-_UNTYPED_KEY = re.compile(r"trainer\.(devices|precision|deterministic|.*_batches|.*_interval)")
 
 
 def quote(text: str) -> str:
@@ -51,10 +49,10 @@ def _quote_path(path: str) -> str:
     return quote(os.path.expanduser(path))  # noqa: PTH111
 
 
-def check_override(argument: str, defaults: dict[str, Any], remedy: str | None) -> None:
+def check_override(argument: str, defaults: dict[str, Any], folder: Path) -> None:
     """Refuse an unknown key, or a value that is not of the same type as the key's default.
 
-    `remedy` is the choice of a group that would make an unknown key known.
+    `folder` holds the configs that the `defaults` came from.
     """
     override = _parse(argument)
     if override is None:
@@ -66,15 +64,12 @@ def check_override(argument: str, defaults: dict[str, Any], remedy: str | None) 
     if key not in settings:
         if any(key.startswith(f"{name}.") and settings[name] is list for name in settings):
             return
-        if remedy:
-            raise InputError(f"there is no setting '{key}' unless you choose {remedy}")
-        close = difflib.get_close_matches(key, settings, n=1)
-        hint = f"did you mean '{close[0]}'?" if close else "--help lists them"
-        raise InputError(f"there is no setting '{key}'; {hint}")
+        raise unknown_setting(key, settings, folder)
     values = override.sweep_iterator() if override.is_discrete_sweep() else [override.value()]
     for value in values:
-        if not _UNTYPED_KEY.fullmatch(key) and (expected := _mismatch(value, settings[key])):
-            raise InputError(f"{key}: expected {expected}, not {value!r}")
+        value = value.text if isinstance(value, QuotedString) else value
+        if not (isinstance(value, str) and "${" in value):
+            check_type(key, value, settings[key])
 
 
 def _parse(argument: str) -> Override | None:
@@ -92,15 +87,3 @@ def _flatten(config: dict[str, Any], prefix: str = "") -> dict[str, type]:
         if isinstance(value, dict):
             types |= _flatten(value, f"{prefix}{key}.")
     return types
-
-
-def _mismatch(value: Any, default: type) -> str | None:
-    """What was expected in place of `value`, or None if it will do."""
-    value = value.text if isinstance(value, QuotedString) else value
-    if value is None or (isinstance(value, str) and "${" in value):
-        return None
-    if default is float:
-        is_number = type(value) in (int, float) and not math.isnan(value)
-        return None if is_number else "a number"
-    names = {bool: "true or false", int: "a whole number", list: "a list such as [a,b]"}
-    return None if type(value) is default else names.get(default)
