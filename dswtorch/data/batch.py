@@ -1,20 +1,26 @@
 """Tables as tensors: which columns a tracker reads, and batches of them."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from dswtorch.angles import wrap
+from dswtorch.data.sets import Members, most_in_a_step
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError, InputWarning
+
+# A control holds until its next row, but no longer than so many seconds or usual steps.
+_HOLD_SECONDS, _HOLD_STEPS = 2.0, 3
 
 
 def is_angle(column: str) -> bool:
@@ -37,6 +43,10 @@ class Batch(NamedTuple):
     """(B, T) seconds since the step before."""
     valid: Tensor
     """(B, T): false in the padding."""
+    control: Tensor
+    """(B, T, U) in effect over the interval that ends at each step."""
+    sets: Tensor
+    """(B, T, J, W): the rows of all sets, side by side. `Layout.readings` takes them apart."""
 
     def between(self, start: int, stop: int) -> "Batch":
         return Batch(*(part[:, start:stop] for part in self))
@@ -44,12 +54,35 @@ class Batch(NamedTuple):
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         return Batch(*(part.to(device, non_blocking=non_blocking) for part in self))
 
+    def float(self) -> "Batch":
+        return Batch(*(part.float() if part.is_floating_point() else part for part in self))
+
     @classmethod
     def join(cls, sequences: Sequence["Batch"]) -> "Batch":
         """Batches of one sequence each, side by side."""
-        padding = (torch.nan, torch.nan, torch.nan, torch.nan, 1e-3, 0)
+        padding = (torch.nan, torch.nan, torch.nan, torch.nan, 1e-3, 0, torch.nan, torch.nan)
+        most = max(one.sets.shape[2] for one in sequences)
+        sequences = [one._with_room_for(most) for one in sequences]
         columns = zip(zip(*sequences, strict=True), padding, strict=True)
         return cls(*(pad_sequence([x[0] for x in parts], True, fill) for parts, fill in columns))
+
+    def _with_room_for(self, rows: int) -> "Batch":
+        if not (more := rows - self.sets.shape[2]):
+            return self
+        return self._replace(sets=pad(self.sets, (0, 0, 0, more), value=torch.nan))
+
+
+class Reading(NamedTuple):
+    """One stream's rows in a `Batch`. J is 1 unless the stream is a set. NaN is missing."""
+
+    measured: Tensor
+    """(B, T, J, C)"""
+    geometry: Tensor
+    """(B, T, J, G)"""
+    features: Tensor
+    """(B, T, J, F)"""
+    identity: Tensor
+    """(B, T, J): the same number wherever a member returns."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +95,8 @@ class Layout:
         features: The reliability features, by their whole names.
         target: What is tracked: the truth's columns, which are the state's leading numbers.
         step: The usual seconds between rows, which also stand before the first.
+        sets: The streams that bring any number of measurements a step.
+        control: The control input, by its columns' whole names.
     """
 
     measurement: dict[str, list[str]]
@@ -69,6 +104,8 @@ class Layout:
     features: list[str]
     target: list[str]
     step: float
+    sets: list[str] = field(default_factory=list)
+    control: list[str] = field(default_factory=list)
 
     @property
     def streams(self) -> list[str]:
@@ -76,15 +113,29 @@ class Layout:
 
     @cached_property
     def measured_columns(self) -> list[str]:
-        return _whole_names(self.measurement)
+        return _whole_names(self._plain(self.measurement))
 
     @cached_property
     def geometry_columns(self) -> list[str]:
-        return _whole_names(self.geometry)
+        return _whole_names(self._plain(self.geometry))
+
+    @property
+    def plain_features(self) -> list[str]:
+        return [name for name in self.features if _owner(name) not in self.sets]
+
+    def features_of(self, stream: str) -> list[str]:
+        """The whole names of a stream's features, in the order of its `Reading`."""
+        return [name for name in self.features if _owner(name) == stream]
+
+    def columns_of(self, stream: str) -> list[str]:
+        """The whole names of a stream's measurement, geometry and features."""
+        placed = _whole_names({stream: self.measurement[stream] + self.geometry[stream]})
+        return placed + self.features_of(stream)
 
     @cached_property
     def input_columns(self) -> list[str]:
-        return [*self.measured_columns, *self.geometry_columns, *self.features]
+        """What a step reads, but for the sets."""
+        return [*self.measured_columns, *self.geometry_columns, *self.plain_features, *self.control]
 
     @property
     def truth_columns(self) -> list[str]:
@@ -94,6 +145,11 @@ class Layout:
     def angular(self) -> bool:
         """Whether the target is one angle."""
         return len(self.target) == 1 and is_angle(self.target[0])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of a batch, but for its features. In float32, a map's coordinates move in half metres."""
+        return torch.float32 if self.angular else torch.float64
 
     @property
     def unit(self) -> float:
@@ -107,17 +163,39 @@ class Layout:
 
     def by_stream(self, columns: Tensor, names: Mapping[str, list[str]]) -> dict[str, Tensor]:
         """`columns` (..., C) split by `names`, which is `measurement` or `geometry`."""
+        names = self._plain(names)
         parts = columns.split([len(own) for own in names.values()], -1)
         return {stream: part for stream, part in zip(names, parts, strict=True) if names[stream]}
+
+    def readings(self, batch: Batch) -> dict[str, Reading]:
+        """Every stream's part of `batch`, in the order of `streams`."""
+        measured = self.by_stream(batch.measured, self.measurement)
+        geometry = self.by_stream(batch.geometry, self.geometry)
+        widths = [len(self.columns_of(stream)) + 1 for stream in self.sets]
+        rows = dict(zip(self.sets, batch.sets.split(widths, -1) if widths else (), strict=True))
+        owners, readings = [_owner(name) for name in self.plain_features], {}
+        for stream in self.streams:
+            if stream in rows:
+                groups = (self.measurement[stream], self.geometry[stream], self.features_of(stream))
+                values, place, features, identity = rows[stream].split([*map(len, groups), 1], -1)
+                features, identity = features.to(batch.features.dtype), identity[..., 0]
+            else:
+                values = measured[stream][:, :, None]
+                place = geometry[stream][:, :, None] if stream in geometry else values[..., :0]
+                own = [index for index, owner in enumerate(owners) if owner == stream]
+                features = batch.features[:, :, None, own or slice(0)]
+                identity = torch.zeros_like(values[..., 0])
+            readings[stream] = Reading(values, place, features, identity)
+        return readings
 
     def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
         """A state (..., Dx) less the `truth` (..., D), as (..., D); 0 where that is unknown."""
         known = ~truth.isnan().any(-1, keepdim=True)
         error = (estimate[..., : len(self.target)] - truth.where(known, 0)).where(known, 0)
-        return wrap(error) if self.angular else error
+        return (wrap(error) if self.angular else error).to(estimate.dtype)
 
     def batch(self, tables: Sequence[Table]) -> Batch:
-        """`tables` in float32. A stream or a feature that a table lacks is missing throughout."""
+        """`tables` side by side. A stream or a feature that a table lacks is missing throughout."""
         self.check(tables)
         return Batch.join([self.sequence(table) for table in tables])
 
@@ -129,20 +207,70 @@ class Layout:
 
     def sequence(self, table: Table) -> Batch:
         """A checked table as a batch of one."""
-        return self.rows(table.columns, np.diff(table.time, prepend=table.time[0] - self.step))
+        columns = dict(table.columns)
+        for stream, members in table.sets.items():
+            if stream not in self.sets:
+                columns |= _last_rows(stream, members, len(table))
+        longest = max(_HOLD_SECONDS, _HOLD_STEPS * self.step)
+        for name in set(self.control) & set(columns):
+            columns[name] = _held(columns[name], table.time, longest)
+        return self.rows(
+            columns, np.diff(table.time, prepend=table.time[0] - self.step), table.sets
+        )
 
-    def rows(self, columns: Mapping[str, np.ndarray | float], dt: np.ndarray) -> Batch:
-        """One sequence from `columns` (T,), named and scaled as in a file, and `dt` (T,)."""
-        groups = (self.measured_columns, self.geometry_columns, self.features, self.truth_columns)
-        parts = []
-        for names in groups:
-            values = np.empty((1, len(dt), len(names)), dtype=np.float32)
+    def rows(
+        self,
+        columns: Mapping[str, np.ndarray | float],
+        dt: np.ndarray,
+        sets: Mapping[str, Members] | None = None,
+    ) -> Batch:
+        """One sequence from `columns` (T,), named and scaled as in a file, and `dt` (T,).
+
+        A set that is not in `sets` is taken from the `columns`, with one row a step.
+        """
+        exact = np.float32 if self.angular else np.float64
+
+        def gathered(names: list[str], dtype: type = exact) -> np.ndarray:
+            values: np.ndarray = np.empty((len(dt), len(names)), dtype=dtype)
             for index, name in enumerate(names):
-                column = columns.get(name, np.nan)
-                values[0, :, index] = np.deg2rad(column) if is_angle(name) else column
-            parts.append(values)
-        parts += [dt.astype(np.float32)[None], np.ones((1, len(dt)), dtype=bool)]
-        return Batch(*map(torch.from_numpy, parts))
+                values[:, index] = _in_radians(name, columns.get(name, np.nan))
+            return values
+
+        parts = (
+            gathered(self.measured_columns),
+            gathered(self.geometry_columns),
+            gathered(self.plain_features, np.float32),
+            gathered(self.truth_columns),
+            dt.astype(exact),
+            np.ones(len(dt), dtype=bool),
+            gathered(self.control),
+            self._padded_sets(columns, sets or {}, len(dt), exact),
+        )
+        return Batch(*(torch.from_numpy(part[None]) for part in parts))
+
+    def _padded_sets(
+        self,
+        columns: Mapping[str, np.ndarray | float],
+        sets: Mapping[str, Members],
+        steps: int,
+        dtype: type,
+    ) -> np.ndarray:
+        """(T, J, W): each set's `columns_of`, then its identity."""
+        given = {s: sets[s] if s in sets else _one_a_step(s, columns, steps) for s in self.sets}
+        width = sum(len(self.columns_of(stream)) + 1 for stream in given)
+        most = max(most_in_a_step(list(given.values())), bool(given))
+        padded: np.ndarray = np.full((steps, int(most), width), np.nan, dtype=dtype)
+        index = itertools.count()
+        for stream, members in given.items():
+            step, slot = members.step, members.slot
+            for name in self.columns_of(stream):
+                values = members.column(name.partition(".")[2])
+                padded[step, slot, next(index)] = _in_radians(name, values)
+            padded[step, slot, next(index)] = members.identity
+        return padded
+
+    def _plain(self, names: Mapping[str, list[str]]) -> dict[str, list[str]]:
+        return {stream: own for stream, own in names.items() if stream not in self.sets}
 
     def _check(self, table: Table) -> None:
         where = table.source or table.name
@@ -152,16 +280,26 @@ class Layout:
                 f"{where}: has none of the streams {', '.join(self.streams)}; "
                 f"its streams are {', '.join(table.streams) or 'none'}"
             )
-        for name in (*self.measured_columns, *self.geometry_columns):
-            if name.partition(".")[0] in held and name not in table.columns:
+        for name in (*_whole_names(self.measurement), *_whole_names(self.geometry), *self.control):
+            if _owner(name) in table.streams and table.column(name) is None and "=" not in name:
                 raise InputError(f"{where}: the column '{name}' is missing")
-        for name in self.input_columns:
-            huge = np.flatnonzero(np.abs(table.columns.get(name, 0.0)) > 1e15)
-            if huge.size:
+        for name in (*self.input_columns, *(n for s in self.sets for n in self.columns_of(s))):
+            values = table.column(name)
+            if values is not None and (huge := np.flatnonzero(np.abs(values) > 1e15)).size:
+                members = table.sets.get(_owner(name))
+                step = huge[0] if members is None else members.step[huge[0]]
                 raise InputError(
-                    f"{where}: column '{name}' at time {table.time[huge[0]]:g} holds "
-                    f"{table.columns[name][huge[0]]:g}; leave a missing value empty"
+                    f"{where}: column '{name}' at time {table.time[step]:g} holds "
+                    f"{values[huge[0]]:g}; leave a missing value empty"
                 )
+        for stream in {*held, *map(_owner, self.control)} & table.sets.keys() - {*self.sets}:
+            if (again := np.flatnonzero(table.sets[stream].slot)).size:
+                time = table.time[table.sets[stream].step[again[0]]]
+                message = (
+                    f"{where}: the stream {stream} has several rows at time {time:.15g}, but the "
+                    "tracker takes one a step; the last of them is used"
+                )
+                warnings.warn(message, InputWarning, stacklevel=4)
 
     def _warn_of_absent(self, tables: Sequence[Table]) -> None:
         """One warning, whatever the number of tables."""
@@ -172,12 +310,13 @@ class Layout:
             names = [f"the stream {stream}" for stream in lacking] + [
                 name
                 for name in self.features
-                if name not in table.columns and name.partition(".")[0] not in lacking
+                if table.column(name) is None and _owner(name) not in lacking
             ]
             first = first or (table.source or table.name if names else "")
             absent |= dict.fromkeys(names)
         notes = [f"{first}: lacks {', '.join(absent)}; counted as missing"] if absent else []
-        unknown = {s: t for t in reversed(tables) for s in t.streams if s not in self.measurement}
+        known = {*self.streams, *map(_owner, self.control)}
+        unknown = {s: t for t in reversed(tables) for s in t.streams if s not in known}
         notes += [
             f"{table.source or table.name}: ignoring the stream {stream}, unknown to the tracker"
             for stream, table in unknown.items()
@@ -188,3 +327,37 @@ class Layout:
 
 def _whole_names(names: Mapping[str, list[str]]) -> list[str]:
     return [f"{stream}.{name}" for stream, own in names.items() for name in own]
+
+
+def _owner(column: str) -> str:
+    return column.partition(".")[0]
+
+
+def _in_radians(name: str, values: np.ndarray | float | None) -> np.ndarray | float:
+    if values is None:
+        return np.nan
+    return np.deg2rad(values) if is_angle(name) else values
+
+
+def _held(values: np.ndarray, time: np.ndarray, longest: float) -> np.ndarray:
+    """(T,): at each step the latest of the `values`, unless that is over `longest` seconds old."""
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
+    return np.where(time - time[latest] <= longest, values[latest], np.nan)
+
+
+def _last_rows(stream: str, members: Members, steps: int) -> dict[str, np.ndarray]:
+    """A set as plain columns, with each step's last row."""
+    last = np.diff(members.step, append=steps) > 0
+    columns = {f"{stream}.{name}": np.full(steps, np.nan) for name in members.columns}
+    for column, values in zip(columns.values(), members.columns.values(), strict=True):
+        column[members.step[last]] = values[last]
+    return columns
+
+
+def _one_a_step(stream: str, columns: Mapping[str, np.ndarray | float], steps: int) -> Members:
+    own = {
+        name.partition(".")[2]: np.broadcast_to(values, steps)
+        for name, values in columns.items()
+        if _owner(name) == stream
+    }
+    return Members(np.arange(steps), own)

@@ -46,7 +46,7 @@ def _hold_out(path: Path, share: float, by_group: bool) -> tuple[list[Source], l
     elif len(files) == 1:
         table = read_table(files[0])
         cut = round(len(table) * (1 - share))
-        return [partial(_rows, table, slice(cut))], [partial(_rows, table, slice(cut, None))]
+        return [partial(_rows, table, 0, cut)], [partial(_rows, table, cut, len(table))]
     else:
         owners = [file.stem.split("_")[0] for file in files]
         owners = owners if by_group and len(set(owners)) > 1 else [file.stem for file in files]
@@ -57,7 +57,7 @@ def _hold_out(path: Path, share: float, by_group: bool) -> tuple[list[Source], l
     return [partial(read_table, f) for f in train], [partial(read_table, f) for f in held]
 
 
-def _rows(table: Table, rows: slice) -> Table:
-    if not len(table.time[rows]):
+def _rows(table: Table, start: int, stop: int) -> Table:
+    if start >= stop:
         raise InputError(f"{table.source}: {len(table)} rows are too few to train and validate on")
-    return Table(table.name, {name: x[rows] for name, x in table.columns.items()}, table.source)
+    return table.between(start, stop)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from dswtorch.data.cells import place
 from dswtorch.data.limits import MAX_STREAMS, check_limit
 from dswtorch.data.reading import read_frame
+from dswtorch.data.sets import Members
 from dswtorch.errors import InputError, InputWarning
 from dswtorch.files import atomic_path
 
@@ -27,11 +28,13 @@ class Table:
         columns: (T,) float64 arrays, named and scaled as in the file: `time`,
             `truth.azimuth_deg`, `audio.snr_db`. NaN is missing.
         source: Where the table came from, for messages.
+        sets: The streams with any number of rows a step, which are not among the `columns`.
     """
 
     name: str
     columns: dict[str, np.ndarray]
     source: str = ""
+    sets: dict[str, Members] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         where = self.source or self.name
@@ -60,8 +63,27 @@ class Table:
     @property
     def streams(self) -> list[str]:
         """The streams' names, in the order of their columns."""
-        owners = (name.partition(".")[0] for name in self.columns if "." in name)
+        owners = (name.partition(".")[0] for name in self.column_names if "." in name)
         return [owner for owner in dict.fromkeys(owners) if owner != "truth"]
+
+    @property
+    def column_names(self) -> list[str]:
+        """The whole names of all columns of numbers, with those of the sets."""
+        of_sets = (f"{stream}.{name}" for stream, one in self.sets.items() for name in one.columns)
+        return [*self.columns, *of_sets]
+
+    def column(self, name: str) -> np.ndarray | None:
+        """A column by its whole name: a value for each step, or for each row of its set."""
+        stream, _, own = name.partition(".")
+        if stream in self.sets:
+            return self.sets[stream].column(own)
+        return self.columns.get(name)
+
+    def between(self, start: int, stop: int) -> "Table":
+        """The steps from `start` to before `stop`."""
+        columns = {name: values[start:stop] for name, values in self.columns.items()}
+        sets = {stream: one.between(start, stop) for stream, one in self.sets.items()}
+        return Table(self.name, columns, self.source, sets)
 
     @property
     def group(self) -> str:

@@ -57,7 +57,9 @@ def _particles(
     tracker: Tracker, batch: Batch, arguments: dict[str, Any], count: int, settings: Settings
 ) -> Track:
     """Each stream has its `exponent`, times exp(slope · z) for a standardised feature z."""
-    exponents = {s: torch.full_like(batch.dt, settings[f"{s}.exponent"]) for s in tracker.streams}
+    exponents = {
+        s: torch.full_like(arguments["dt"], settings[f"{s}.exponent"]) for s in tracker.streams
+    }
     for name, values in zip(tracker.layout.features, batch.features.unbind(-1), strict=True):
         if f"{name}.slope" in settings:
             z = (values - settings[f"{name}.centre"]) / settings[f"{name}.scale"]

@@ -41,7 +41,8 @@ class _Step(nn.Module):
         values = (row.double() * self.to_radians).float()[None, None]
         measured, geometry, features = values.split(self.sizes, -1)
         dt = dt.view(1, 1)
-        batch = Batch(measured, geometry, features, values[..., :0], dt, dt == dt)
+        none = values[..., :0]
+        batch = Batch(measured, geometry, features, none, dt, dt == dt, none, none[..., None, :])
         parts = zip(state.split([x.numel() for x in self.initial]), self.initial, strict=True)
         track, after = self.tracker.run(batch, State(*(x.view_as(y).to(y) for x, y in parts)))
         dims = len(self.is_angle)

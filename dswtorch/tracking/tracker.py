@@ -169,6 +169,7 @@ class Tracker(nn.Module):
         found its start, which a compiler cannot see for itself.
         """
         state = self.initial_state(len(batch.dt)) if state is None else state
+        batch = batch.float()
         inputs, history = self.features(batch.measured, batch.features, batch.dt, state.history)
         outputs, memory = self.network(inputs, state.memory)
         commands = self.steering.decode(
@@ -211,11 +212,12 @@ class Tracker(nn.Module):
 
     def filter_arguments(self, batch: Batch) -> dict[str, Any]:
         """`observations`, `geometry`, `dt` and `prior`, with which any DSWEKF can run `batch`."""
-        return self._filter_arguments(batch, self.initial_state(len(batch.dt)))[0]
+        return self._filter_arguments(batch.float(), self.initial_state(len(batch.dt)))[0]
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch) -> Tensor:
         """(B, T, M): each stream's log p(y | true state), or NaN where either is missing."""
+        batch = batch.float()
         observations, geometry = self._observations(batch)
         state = nn.functional.pad(batch.truth, (0, self.ekf.motion.size - batch.truth.shape[-1]))
         fits = []

@@ -113,7 +113,7 @@ def prepare(
     train, val = (_share(sources, rank, processes) for sources in (train_sources, val_sources))
     if hook := config["objective"]["prepare"]:
         train, val = pkgutil.resolve_name(hook)(config, train, val)
-    heads = [Table(t.name, {n: x[:50] for n, x in t.columns.items()}, t.source) for t in train]
+    heads = [table.between(0, 50) for table in train]
     heads = [head for own in _from_all(heads) for head in own]
     layout = find_layout(config["model"], heads, config["features"])
     _check_truth(layout, [*train, *val])

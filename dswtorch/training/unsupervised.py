@@ -61,7 +61,7 @@ def _gated_and_smoothed(tracker: Tracker, table: Table) -> Tensor:
         )
     ekf = tracker.configured_filter()
     track = ekf(weights=GateWeights(_GATE), **tracker.filter_arguments(batch))
-    return ekf.smooth(track, batch.dt).mean[0, :, : len(tracker.layout.target)]
+    return ekf.smooth(track, batch.dt.to(track.mean)).mean[0, :, : len(tracker.layout.target)]
 
 
 def _without_truth(table: Table) -> Table:

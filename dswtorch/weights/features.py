@@ -91,7 +91,7 @@ class Features(nn.Module):
         for name in set(self.channels):
             same = [index for index, channel in enumerate(self.channels) if channel == name]
             moved = jumps[..., same][jumps[..., same] > 0]
-            self.unit[same] = moved.median() if len(moved) else 1.0
+            self.unit[same] = moved.median().item() if len(moved) else 1.0
 
     @staticmethod
     def _shortest(difference: Tensor, period: Tensor) -> Tensor:

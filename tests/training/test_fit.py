@@ -152,4 +152,4 @@ def test_shuffling_keeps_each_streams_columns_together():
     assert len(batch.measured[:, 0].unique(dim=0)) == 6
     assert_close(batch.geometry, 10 * batch.measured)
     quality = -batch.measured.where(batch.measured < 3, torch.nan)[..., :2]
-    assert_close(batch.features, quality, equal_nan=True)
+    assert_close(batch.features, quality.float(), equal_nan=True)
