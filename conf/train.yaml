@@ -7,6 +7,7 @@ defaults:
   - trainer: default
   - experiment: null
 
+task: null  # an experiment may name a function that trains something other than a tracker
 seed: 0
 output_dir: null  # by default a new folder under outputs/
 resume: false  # go on with the run in output_dir; give the same overrides again

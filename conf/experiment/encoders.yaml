@@ -1,6 +1,7 @@
 # @package _global_
 # Two networks turn rendered pictures and sound into observations and reliability features, and
 # learn through the filter: once with dynamic weights, once with fixed ones. It reads no tables.
+task: dswtorch.speakers.encoders.experiment:compare_encoders
 encoders:
   train: 48  # scenes
   val: 8

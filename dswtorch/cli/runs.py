@@ -33,6 +33,8 @@ class Runs(NamedTuple):
                 type(value) is not int or value < 1
             ):
                 raise InputError(f"{key}: expected a whole number from 1, not {value!r}")
+        if settings["task"]:
+            raise InputError("this command trains trackers, and that experiment trains none")
         if settings["trainer"]["devices"] != 1 or settings["trainer"]["num_nodes"] != 1:
             raise InputError("each training here is one process; jobs=N runs several at a time")
         workers = settings["jobs"] or joblib.cpu_count()

@@ -28,7 +28,7 @@ def _output_folder(settings: dict[str, Any]) -> Path:
         return Path(os.environ[_SHARED_FOLDER])
     if hydra.mode == RunMode.MULTIRUN:
         alone = settings["trainer"]["devices"] == settings["trainer"]["num_nodes"] == 1
-        if not alone and "SLURM_NTASKS" not in os.environ:
+        if not alone and int(os.environ.get("SLURM_NTASKS", 1)) == 1:
             # Lightning would start the whole sweep again in each further process.
             raise InputError("a sweep of jobs with several processes needs hydra/launcher=slurm")
         return Path(chosen, str(hydra.job.num)) if chosen else Path(hydra.runtime.output_dir)
@@ -39,36 +39,14 @@ def _output_folder(settings: dict[str, Any]) -> Path:
     return Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{os.getpid()}")
 
 
-def _compare_encoders(settings: dict[str, Any], folder: Path) -> None:
-    from dswtorch.speakers.encoders.experiment import compare_encoders
-
-    errors = compare_encoders(settings, folder)
-    print(
-        f"\nTest RMSE: dynamic weights {errors['dynamic']:.2f}°, fixed {errors['fixed']:.2f}°\n"
-        f"Networks:    {folder / 'encoders.pt'}\n"
-        f"TensorBoard: tensorboard --logdir {folder}"
-    )
-
-
 @command("train")
 def main(config: DictConfig) -> None:
-    from dswtorch.training.fit import fit  # Lightning is slow to load, and --help needs none
+    from dswtorch.training.fit import run  # Lightning is slow to load, and --help needs none
 
     settings = plain_config(config)
     if "path" in settings["data"]:  # so that evaluation finds the data from any folder
         settings["data"]["path"] = str(Path(settings["data"]["path"]).expanduser().absolute())
     folder = _output_folder(settings)
     os.environ[_SHARED_FOLDER] = str(folder)
-    if "encoders" in settings:
-        _compare_encoders(settings, folder)
-        return
-    scores = fit(settings, folder)
-    if scores is None:
-        return
-    against = "its own targets" if settings["objective"]["prepare"] else "the truth"
-    print(
-        f"\nValidation RMSE against {against}: learned {scores['learned']:.3f}, "
-        f"EKF {scores['ekf']:.3f}, oracle {scores['oracle']:.3f}\n"
-        f"Checkpoint:  {folder / 'best.ckpt'}\n"
-        f"TensorBoard: tensorboard --logdir {folder}"
-    )
+    if summary := run(settings, folder).summary:
+        print(f"\n{summary}\nTensorBoard: tensorboard --logdir {folder}")

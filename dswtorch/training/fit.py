@@ -1,147 +1,154 @@
 """One training run, from plain settings to a folder with checkpoints."""
 
-import logging
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+import pkgutil
+import signal
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import yaml
-from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.strategies import DDPStrategy
+import torch
+from lightning import Callback
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from dswtorch.data.splits import Source, sources
-from dswtorch.data.table import Table
 from dswtorch.errors import InputError
-from dswtorch.files import atomic_path
 from dswtorch.tracking import checkpoint
-from dswtorch.training.callbacks import AtomicCheckpoints, KeepBestAndLast, ShowTrack
-from dswtorch.training.data import Sequences
+from dswtorch.training.callbacks import KeepBestAndLast, KeepSettings
+from dswtorch.training.data import Sequences, Tables
+from dswtorch.training.display import ShowTrack
+from dswtorch.training.folder import BEST, LAST, last_checkpoint
 from dswtorch.training.module import TrackerTraining
 from dswtorch.training.objectives import LOSSES
+from dswtorch.training.task import Task
+from dswtorch.training.trainer import make_trainer, without_lightnings_advice
 
-_CONFIG = "config.yaml"
-_MAY_CHANGE_ON_RESUME = ("output_dir", "resume", "trainer", "patience")
+
+class Outcome(NamedTuple):
+    """What the function that the setting `task` names gives back for `(config, folder)`."""
+
+    summary: str
+    """The command prints this."""
+    load: Callable[[], Any]
+    """Gives what `dswtorch.train` returns."""
+
+
+class Ended(NamedTuple):
+    best: float
+    """The least validation score, or NaN if there was no validation."""
+    last: dict[str, Any]
+    """The contents of last.ckpt."""
+
+
+def run(config: Mapping[str, Any], folder: Path, tables: Tables | None = None) -> Outcome:
+    """Train what `config` names, by default a tracker."""
+    check_settings(config)
+    if name := config.get("task"):
+        if tables:
+            raise InputError(f"the task {name} makes its own data, and takes none")
+        try:
+            task = pkgutil.resolve_name(name)
+        except (AttributeError, ImportError, ValueError) as error:
+            raise InputError(f"cannot import the task {name!r}: {error}") from error
+        return task(config, folder)
+    load = partial(checkpoint.load, folder / BEST, trust_code=True)
+    scores = fit(config, folder, tables)
+    if scores is None:
+        return Outcome("", load)
+    against = "its own targets" if config["objective"]["prepare"] else "the truth"
+    errors = ", ".join(
+        f"{name.replace('ekf', 'EKF')} {error:.3f}" for name, error in scores.items()
+    )
+    return Outcome(
+        f"Validation RMSE against {against}: {errors}\nCheckpoint:  {folder / BEST}", load
+    )
+
+
+def fit(
+    config: Mapping[str, Any], folder: Path, tables: Tables | None = None, quiet: bool = False
+) -> dict[str, float] | None:
+    """Train a tracker into `folder`, on the `tables` or else on `config["data"]`.
+
+    Gives the validation errors ("learned", "ekf", "oracle"), or None in all but the first process.
+    """
+    check_settings(config)
+    task = TrackerTraining(Sequences(storable(config), tables))
+    ended = fit_task(task, config, folder, [ShowTrack()], quiet)
+    return None if ended is None else {"learned": ended.best} | ended.last["references"]
+
+
+def fit_task(
+    task: Task,
+    config: Mapping[str, Any],
+    folder: Path,
+    callbacks: Sequence[Callback] = (),
+    quiet: bool = False,
+) -> Ended | None:
+    """The one loop: train `task` into `folder`, or go on there. None in all but the first process.
+
+    `quiet` leaves out the progress bar and TensorBoard.
+    """
+    keeper = KeepBestAndLast(folder, config["patience"])
+    with without_lightnings_advice(), _as_any_function():
+        own = [KeepSettings(folder), keeper, *callbacks]
+        trainer = make_trainer(config["trainer"], folder, own, quiet)
+        if trainer.num_devices * trainer.num_nodes > 1 and not task.shares_batches:
+            raise InputError("this task runs in one process: leave trainer.devices at 1")
+        # No process can write to the folder before all have passed this check and met.
+        last = last_checkpoint(folder, task.config)
+        if not (last and keeper.has_finished(trainer, last)):
+            trainer.fit(task, task.data, ckpt_path=folder / LAST if last else None)
+            trainer.strategy.barrier()
+    if not trainer.is_global_zero:
+        return None
+    if not (folder / LAST).exists():
+        raise InputError(f"{folder}: the limits in `trainer` left no step to train")
+    if not (folder / BEST).exists():
+        raise InputError(f"{folder}: the filter diverged on a validation sequence in every epoch")
+    last = checkpoint.read(folder / LAST)  # the training may have been another process's
+    best = last["callbacks"][keeper.state_key]["best"]
+    return Ended(best if best < torch.inf else torch.nan, last)
+
+
+@contextmanager
+def _as_any_function() -> Iterator[None]:
+    """Leave the caller's random numbers alone, and let Ctrl-C be a `KeyboardInterrupt`.
+
+    Lightning answers that by ending the process, and by ignoring the key from then on.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    except SystemExit as ending:
+        if isinstance(ending.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, handler)
+            raise KeyboardInterrupt from None
+        raise
+    except MisconfigurationException as error:
+        raise InputError(f"trainer: {error}") from error
+
+
+def storable(value: Any) -> Any:
+    """Settings as a checkpoint can hold them: a logger or a callback becomes its type's name."""
+    if isinstance(value, Mapping):
+        return {key: storable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [storable(item) for item in value]
+    is_plain = value is None or type(value) in (bool, int, float, str)
+    return value if is_plain else f"<{type(value).__name__}>"
 
 
 def check_settings(config: Mapping[str, Any]) -> None:
     counts = {f"batch.{key}": value for key, value in config["batch"].items()}
-    for name, value in (counts | {"trainer.max_epochs": config["trainer"]["max_epochs"]}).items():
-        if value < 1:
+    if config["trainer"].get("max_epochs") not in (None, -1):
+        counts["trainer.max_epochs"] = config["trainer"]["max_epochs"]
+    for name, value in counts.items():
+        if value is None or value < 1:
             raise InputError(f"{name} must be at least 1, not {value}")
-    if config["seed"] < 0:
-        raise InputError(f"seed must not be negative, but is {config['seed']}")
+    if config["seed"] is None or config["seed"] < 0:
+        raise InputError(f"seed must be a whole number from 0, not {config['seed']}")
     if config["objective"]["loss"] not in LOSSES:
         raise InputError(f"objective.loss must be one of {LOSSES}")
-
-
-def _last_checkpoint(folder: Path, config: Mapping[str, Any]) -> dict[str, Any] | None:
-    """What to go on from, if anything. Refuses a folder that holds another run."""
-    held = [name for name in ("best.ckpt", "last.ckpt", _CONFIG) if (folder / name).exists()]
-    if held and not config["resume"]:
-        raise InputError(
-            f"{folder}: already holds a run ({held[0]}); choose another output_dir, "
-            "or pass resume=true to go on with it"
-        )
-    if not held:
-        return None
-    if _CONFIG not in held:
-        raise InputError(f"{folder}: holds {held[0]} but no {_CONFIG}, so it cannot be resumed")
-    earlier = yaml.safe_load((folder / _CONFIG).read_text(encoding="utf-8"))
-    for key, value in config.items():
-        if key not in _MAY_CHANGE_ON_RESUME and earlier.get(key, value) != value:
-            raise InputError(
-                f"{folder}: was started with {key}={earlier[key]}, not {value}; "
-                "resume it with the overrides that started it"
-            )
-    return checkpoint.read(folder / "last.ckpt") if "last.ckpt" in held else None
-
-
-class KeepConfig(Callback):
-    """Writes the settings once the data has been accepted, so that a refused run leaves nothing."""
-
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
-        self.folder, self.config = folder, dict(config)
-
-    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            with atomic_path(self.folder / _CONFIG) as draft:
-                draft.write_text(yaml.safe_dump(self.config, sort_keys=False), encoding="utf-8")
-        for logger in trainer.loggers:
-            logger.log_hyperparams(self.config, {"val/rmse": float("nan")})
-
-
-class _OpenTensorBoard(Callback):
-    """Given to the Trainer itself, a logger would make its folder before the data is accepted."""
-
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        trainer.logger = TensorBoardLogger(
-            trainer.default_root_dir, "", "", default_hp_metric=False
-        )
-
-
-@contextmanager
-def without_lightnings_advice() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-def fit(
-    config: Mapping[str, Any],
-    folder: Path,
-    tables: tuple[Sequence[Table], Sequence[Table]] | None = None,
-    quiet: bool = False,
-) -> dict[str, float] | None:
-    """Train into `folder`, on the training and validation `tables` or else on `config["data"]`.
-
-    Gives the validation errors ("learned", "ekf", "oracle"), or None in all but the first process.
-    `quiet` leaves out the progress bar and TensorBoard.
-    """
-    check_settings(config)
-    options = dict(config["trainer"])
-    if options["devices"] != 1 or options["num_nodes"] > 1:
-        options.setdefault("strategy", DDPStrategy(broadcast_buffers=False))
-    keeper = KeepBestAndLast(folder, config["patience"])
-    callbacks: list[Callback] = [KeepConfig(folder, config), keeper]
-    callbacks += [] if quiet else [_OpenTensorBoard(), ShowTrack(), TQDMProgressBar()]
-    with without_lightnings_advice():
-        trainer = Trainer(
-            logger=False,
-            callbacks=callbacks,
-            plugins=[AtomicCheckpoints()],
-            default_root_dir=folder,
-            enable_progress_bar=not quiet,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
-            **options,
-        )
-        # No process can write to the folder before all have passed this check and met.
-        last = _last_checkpoint(folder, config)
-        if last and last["callbacks"][keeper.state_key]["finished"]:
-            scores = last["references"] | {"learned": last["callbacks"][keeper.state_key]["best"]}
-            return scores if trainer.is_global_zero else None
-        splits: list[Sequence[Source]] = (
-            [[partial(lambda table: table, table) for table in split] for split in tables]
-            if tables
-            else [sources(config["data"], split) for split in ("train", "val")]
-        )
-        data = Sequences(config, *splits)
-        trainer.fit(TrackerTraining(data), data, ckpt_path=folder / "last.ckpt" if last else None)
-    if keeper.best == float("inf"):
-        raise InputError(f"{folder}: the filter diverged on a validation sequence in every epoch")
-    return data.references | {"learned": keeper.best} if trainer.is_global_zero else None
+    if (name := config["optimizer"]["name"]) not in ("adamw", "sgd"):
+        raise InputError(f"optimizer.name must be adamw or sgd, not {name!r}")

@@ -1,19 +1,14 @@
 """Trains the same encoders with dynamic and with fixed weights, and scores both on new scenes."""
 
-import copy
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path
@@ -22,8 +17,13 @@ from dswtorch.metrics import circular_rmse
 from dswtorch.speakers.encoders.clips import FPS, Clips, random_windows, render_clips
 from dswtorch.speakers.encoders.networks import EncoderTracker
 from dswtorch.tracking import checkpoint
-from dswtorch.training.fit import KeepConfig, check_settings, without_lightnings_advice
+from dswtorch.training.callbacks import KeepSettings
+from dswtorch.training.fit import Outcome, fit_task, storable
+from dswtorch.training.folder import BEST, LAST, last_checkpoint
+from dswtorch.training.task import Draws, Task
 
+_KINDS = ("dynamic", "fixed")
+_NETWORKS, _METRICS, _FIGURE = _OUTPUTS = ("encoders.pt", "metrics.json", "track.png")
 _SPLITS = ("train", "val", "test")
 
 
@@ -33,60 +33,49 @@ def _errors(tracker: EncoderTracker, clips: Clips) -> Tensor:
     return circular_rmse(track.mean[..., 0], clips.azimuth).rad2deg()
 
 
-class _Training(LightningModule):
-    """Remembers the parameters of the epoch with the least validation error."""
+def _render(config: Mapping[str, Any], split: str) -> Clips:
+    scenes = config["encoders"]
+    return render_clips(scenes[split], scenes["seconds"], [config["seed"], _SPLITS.index(split)])
 
-    def __init__(self, tracker: EncoderTracker, optimizer: Mapping[str, Any]) -> None:
-        super().__init__()
-        self.tracker, self.settings = tracker, optimizer
-        self.best_error, self.best_state = math.inf, tracker.state_dict()
 
-    def training_step(self, clips: Clips) -> Tensor:
-        loss = _errors(self.tracker, clips).mean()
-        self.log("train/loss", loss, prog_bar=True)
-        return loss
+class _Scenes(Draws):
+    def load(self) -> None:
+        self.train, self.val = (_render(self.config, split) for split in ("train", "val"))
 
-    def validation_step(self, clips: Clips) -> None:
-        error = _errors(self.tracker, clips).mean().item()
-        self.log("val/rmse", error, prog_bar=True, batch_size=len(clips.azimuth))
-        if error < self.best_error:
-            self.best_error, self.best_state = error, copy.deepcopy(self.tracker.state_dict())
+    def draw(self, rng: np.random.Generator) -> Clips:
+        batch = self.config["batch"]
+        return random_windows(self.train, batch["size"], batch["window"])
 
-    def configure_optimizers(self) -> Any:
-        rate, decay = self.settings["lr"], self.settings["weight_decay"]
-        groups = [
-            {"params": part.parameters(), "weight_decay": 0 if name == "ekf" else decay}
+    def validation(self) -> list[Clips]:
+        return [self.val]
+
+
+class _Training(Task):
+    def __init__(self, scenes: _Scenes, kind: str) -> None:
+        super().__init__(scenes)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.config["seed"])  # both kinds start from the same encoders
+            self.tracker = EncoderTracker(dynamic=kind == "dynamic")
+
+    def loss(self, batch: Clips) -> Tensor:
+        return _errors(self.tracker, batch).mean()
+
+    def scores(self, batch: Clips) -> dict[str, Tensor]:
+        return {"rmse": _errors(self.tracker, batch)}
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return [
+            {"params": list(part.parameters())} | ({"weight_decay": 0.0} if name == "ekf" else {})
             for name, part in self.tracker.named_children()
         ]
-        optimizer = torch.optim.AdamW(groups, rate, fused=True)
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps + 1)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def _train(
-    name: str, train: Clips, val: Clips, config: Mapping[str, Any], folder: Path
-) -> EncoderTracker:
-    torch.manual_seed(config["seed"])
-    module = _Training(EncoderTracker(dynamic=name == "dynamic"), config["optimizer"])
-    torch.manual_seed(config["seed"])  # both start from the same encoders and meet the same windows
-    batch = config["batch"]
-    windows: DataLoader = DataLoader(
-        range(batch["per_epoch"]),  # type: ignore[arg-type]
-        collate_fn=lambda _: random_windows(train, batch["size"], batch["window"]),
-    )
-    with without_lightnings_advice():
-        Trainer(
-            logger=TensorBoardLogger(folder, name, "", default_hp_metric=False),
-            callbacks=[KeepConfig(folder, config), TQDMProgressBar()],
-            gradient_clip_val=config["optimizer"]["clip"],
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            **config["trainer"],
-        ).fit(module, windows, DataLoader([val], batch_size=None))  # type: ignore[arg-type]
-    module.tracker.load_state_dict(module.best_state)
-    return module.tracker.cpu().eval()
+def _train(kind: str, scenes: _Scenes, config: Mapping[str, Any], folder: Path) -> EncoderTracker:
+    """The networks of the epoch with the least validation error, in float32 on the CPU."""
+    task = _Training(scenes, kind)
+    fit_task(task, config, folder / kind, [KeepSettings(folder)])
+    task.cpu().float().load_state_dict(checkpoint.read(folder / kind / BEST)["state_dict"])
+    return task.tracker.eval()
 
 
 def _draw(clip: Clips, tracks: Mapping[str, Track]) -> Figure:
@@ -110,28 +99,23 @@ def _draw(clip: Clips, tracks: Mapping[str, Track]) -> Figure:
 
 
 def _check(config: Mapping[str, Any], folder: Path) -> None:
-    check_settings(config)
-    scenes, trainer = config["encoders"], config["trainer"]
+    scenes = config["encoders"]
     if min(scenes[split] for split in _SPLITS) < 1 or scenes["seconds"] < 1:
         raise InputError("encoders needs at least one scene of one second in each split")
-    if config["resume"] or trainer["devices"] != 1 or trainer["num_nodes"] != 1:
-        raise InputError("experiment=encoders runs in one process, and cannot be resumed")
-    if any((folder / name).exists() for name in ("config.yaml", "encoders.pt", "metrics.json")):
-        raise InputError(f"{folder}: already holds a run; choose another output_dir")
+    last_checkpoint(folder, storable(config), _OUTPUTS)
+    if (folder / _NETWORKS).exists() and not (folder / _KINDS[0] / LAST).exists():
+        raise InputError(f"{folder}: holds a finished run, and no {LAST} to go on from")
 
 
-def compare_encoders(config: Mapping[str, Any], folder: Path) -> dict[str, float]:
-    """Fill `folder`, and give the test error in degrees with "dynamic" and "fixed" weights."""
+def compare_encoders(config: Mapping[str, Any], folder: Path) -> Outcome:
+    """The task of `experiment=encoders`. Its result is the "dynamic" and the "fixed" networks."""
     _check(config, folder)
-    scenes = config["encoders"]
-    train, val, test = (
-        render_clips(scenes[split], scenes["seconds"], [config["seed"], index])
-        for index, split in enumerate(_SPLITS)
-    )
-    trackers = {name: _train(name, train, val, config, folder) for name in ("dynamic", "fixed")}
-    states = {name: tracker.state_dict() for name, tracker in trackers.items()}
-    checkpoint.write(states, folder / "encoders.pt")
+    scenes = _Scenes(storable(config))
+    trackers = {kind: _train(kind, scenes, config, folder) for kind in _KINDS}
+    states = {kind: tracker.state_dict() for kind, tracker in trackers.items()}
+    checkpoint.write(states, folder / _NETWORKS)
 
+    test = _render(config, "test")
     most_hidden = int(test.hidden.sum(1).argmax())
     shown = Clips(*(part[most_hidden, None] for part in test))
     with torch.no_grad():
@@ -145,8 +129,13 @@ def compare_encoders(config: Mapping[str, Any], folder: Path) -> dict[str, float
         }
         for name, own in errors.items()
     }
-    with atomic_path(folder / "metrics.json") as draft:
+    with atomic_path(folder / _METRICS) as draft:
         draft.write_text(json.dumps({"unit": "deg", "methods": methods}, indent=2), "utf-8")
-    with atomic_path(folder / "track.png") as draft:
+    with atomic_path(folder / _FIGURE) as draft:
         _draw(shown, tracks).savefig(draft)
-    return {name: own.mean().item() for name, own in errors.items()}
+    dynamic, fixed = (errors[kind].mean() for kind in _KINDS)
+    return Outcome(
+        f"Test RMSE: dynamic weights {dynamic:.2f}°, fixed {fixed:.2f}°\n"
+        f"Networks:    {folder / _NETWORKS}",
+        lambda: trackers,
+    )

@@ -30,11 +30,12 @@ class PictureEncoder(nn.Module):
 
     def forward(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
         """The azimuth (N,) and features (N, F) of `pictures` (N, 3, H, W) in bytes."""
-        pixels = pictures.contiguous(memory_format=torch.channels_last) / 128 - 1
-        maps = self.head(self.trunk(pixels))
+        dtype = self.head.weight.dtype
+        pixels = pictures.to(dtype, memory_format=torch.channels_last) / 128 - 1
+        maps = self.head(self.trunk(pixels)).to(dtype)  # half precision is too coarse for an angle
         votes = maps[:, 0].logsumexp(-2).softmax(-1)
-        across = torch.linspace(1, -1, votes.shape[-1], device=votes.device)
-        azimuth = (votes @ across * math.tan(FIELD_OF_VIEW / 2)).atan()
+        across = torch.linspace(1, -1, votes.shape[-1], dtype=dtype, device=votes.device)
+        azimuth = ((votes * across).sum(-1) * math.tan(FIELD_OF_VIEW / 2)).atan()
         return azimuth, maps[:, 1:].amax((-2, -1))
 
 
@@ -63,8 +64,8 @@ class SoundEncoder(nn.Module):
         cross = (spectra[:, first] * spectra[:, second].conj()).sum(-2)
         # Phases wrap round, which a small network learns badly; as delays they do not.
         delays = torch.fft.irfft(cross.sgn()).roll(self.lags, -1)[..., : 2 * self.lags + 1]
-        levels = (self.mel(cross.abs().mean(1).T).T + 1e-6).log()
-        outputs = self.layers(torch.cat([levels, delays.flatten(1)], -1))
+        levels = (self.mel(cross.abs().mean(1).T).T.to(sound.dtype) + 1e-6).log()
+        outputs = self.layers(torch.cat([levels, delays.flatten(1)], -1)).to(sound.dtype)
         return outputs[:, 0] / 4, outputs[:, 1:]
 
 
@@ -88,5 +89,5 @@ class EncoderTracker(nn.Module):
             features.append(own.unflatten(0, size))
         if self.reliability is None:
             return self.ekf(observations, dt=1 / FPS)
-        logits = self.reliability(torch.cat(features, -1))
+        logits = self.reliability(torch.cat(features, -1)).to(sound.dtype)
         return self.ekf(observations, SoftmaxWeights(logits), dt=1 / FPS)

@@ -1,3 +1,4 @@
+import functools
 import json
 
 import pytest
@@ -5,6 +6,7 @@ import torch
 
 import dswtorch as dsw
 from dswtorch.cli.train import main
+from dswtorch.speakers.encoders import experiment
 from dswtorch.speakers.encoders.clips import render_clips
 from dswtorch.speakers.encoders.networks import EncoderTracker
 
@@ -38,3 +40,19 @@ def test_the_tracking_error_reaches_every_parameter():
     for name, parameter in tracker.named_parameters():
         assert parameter.grad.isfinite().all(), name
         assert name.endswith("bias") or parameter.grad.any(), name
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "64"])
+def test_it_trains_in_other_precisions_and_goes_on(tmp_path, monkeypatch, precision):
+    monkeypatch.setattr(experiment, "render_clips", lambda *_: _one_scene())
+    arguments = [*TINY, "batch.size=1", "batch.window=4", "batch.per_epoch=1", "resume=true"]
+    for epochs in (1, 2):
+        more = [f"+trainer.precision={precision}", f"trainer.max_epochs={epochs}"]
+        main([*arguments, *more, f"output_dir={tmp_path}"])
+        last = torch.load(tmp_path / "dynamic/last.ckpt", weights_only=True)
+        assert (last["global_step"], last["skipped"]) == (epochs, 0)
+
+
+@functools.cache
+def _one_scene():
+    return render_clips(1, 1.0, [0])
