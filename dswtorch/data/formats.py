@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from dswtorch.data import limits
 from dswtorch.data.decoding import check_file, open_text
-from dswtorch.data.headers import column_names, header_score, no_header
+from dswtorch.data.headers import column_name, column_names, header_score, no_header
 from dswtorch.errors import InputError, InputWarning
 
 Row = tuple[int, list[str]]  # its number, as an editor or a spreadsheet shows it, and its cells
@@ -31,7 +32,7 @@ class Sheet(NamedTuple):
     delimiter: str = ""
 
 
-def read_sheet(path: str | Path, key: str) -> Sheet:
+def read_sheet(path: str | Path, key: str, header_only: bool = False) -> Sheet:
     """Read the table whose header holds the column `key`. The content decides the format."""
     path = check_file(path)
     with path.open("rb") as file:
@@ -40,23 +41,25 @@ def read_sheet(path: str | Path, key: str) -> Sheet:
         raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or .csv")
     binary_reader = {b"PAR1": _read_parquet, b"PK\x03\x04": _read_workbook}.get(magic)
     if binary_reader is None:
-        return _read_delimited(path, key)
+        return _read_delimited(path, key, header_only)
     try:
-        return binary_reader(path, key)
+        return binary_reader(path, key, header_only)
     except InputError:
         raise
     except Exception as error:  # these libraries meet damage with errors of every kind
         raise InputError(f"{path}: is not a readable Excel or Parquet file ({error})") from error
 
 
-def _read_delimited(path: Path, key: str) -> Sheet:
+def _read_delimited(path: Path, key: str, header_only: bool) -> Sheet:
     with open_text(path) as file:
         # Old DOS programs end a file with Ctrl-Z.
         lines = (line.rstrip("\x1a") for line in file)
         head = list(itertools.islice(lines, limits.MAX_TITLE_ROWS + 1))
         start, delimiter = _find_header(path, head, key)
         rows = _split(path, itertools.chain(head[start:], lines), delimiter, start)
-        return _gather(path, rows)._replace(delimiter=delimiter)
+        return _gather(path, itertools.islice(rows, 1) if header_only else rows)._replace(
+            delimiter=delimiter
+        )
 
 
 def _find_header(path: Path, head: list[str], key: str) -> tuple[int, str]:
@@ -89,7 +92,7 @@ def _split(path: Path, lines: Iterable[str], delimiter: str, skipped: int) -> It
         raise InputError(f"{path}, row {number}: a stray quote or a huge cell ({error})") from None
 
 
-def _read_workbook(path: Path, key: str) -> Sheet:
+def _read_workbook(path: Path, key: str, header_only: bool) -> Sheet:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
@@ -111,7 +114,8 @@ def _read_workbook(path: Path, key: str) -> Sheet:
             raise InputError(f"{path}: no sheet has a header row with a column '{key}'")
         if len(found) > 1:
             raise InputError(f"{path}: the sheets {list(found)} each hold a table; keep one a file")
-        return _gather(path, found.popitem()[1], ragged=True)
+        body = found.popitem()[1]
+        return _gather(path, itertools.islice(body, 1) if header_only else body, ragged=True)
 
 
 def _sheet_rows(results: Any, formulas: Any) -> Iterator[Row]:
@@ -129,16 +133,35 @@ def _cell_text(cell: Any, formula: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _read_parquet(path: Path, key: str) -> Sheet:
+def _read_parquet(path: Path, key: str, header_only: bool) -> Sheet:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
         limits.check_shape(path, file.metadata.num_rows, file.metadata.num_columns)
-        table = file.read()
+        table = file.schema_arrow.empty_table() if header_only else file.read()
     table.validate(full=True)
-    names = column_names(path, 0, table.column_names)
+    return _typed_sheet(path, table, key)
+
+
+def frame_sheet(frame: pd.DataFrame, key: str, source: str) -> Sheet:
+    """A frame in memory as a file would hold it. An index that is the `key` counts as a column."""
+    limits.check_shape(source, *frame.shape)
+    if key not in [column_name(str(name)) for name in frame.columns]:
+        timed = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        frame = (frame.rename_axis(key) if timed else frame).reset_index(allow_duplicates=True)
+    columns = []
+    for _, cells in frame.items():
+        try:
+            columns.append(pa.array(cells, from_pandas=True))
+        except (pa.ArrowException, OverflowError):  # numbers and text in one column
+            columns.append(pa.array(cells.map(str).where(cells.notna()), from_pandas=True))
+    return _typed_sheet(source, pa.table(columns, names=list(map(str, frame.columns))), key)
+
+
+def _typed_sheet(source: object, table: pa.Table, key: str) -> Sheet:
+    names = column_names(source, 0, table.column_names)
     if key not in names:
-        raise no_header(path, key, ",".join(names))
+        raise no_header(source, key, ",".join(names))
     columns = {
         name: _plain(cells)
         for name, cells in zip(names, table.columns, strict=True)

@@ -8,26 +8,31 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dswtorch.angles import wrap_degrees
 from dswtorch.data.cells import Column, decimal_marks, parse_numbers, place, tidy
-from dswtorch.data.formats import read_sheet
+from dswtorch.data.formats import frame_sheet, read_sheet
 from dswtorch.data.limits import MAX_MAGNITUDE
-from dswtorch.data.times import is_clock, parse_times
+from dswtorch.data.times import in_seconds, is_clock, parse_times
 from dswtorch.errors import InputError, InputWarning
 
-_DIRECTION = re.compile(r"(^|\.)(azimuth|bearing|elevation)_(deg|rad)$")
+_DIRECTION = re.compile(r"(^|\.)(azimuth|bearing|elevation)_(deg|rad)$|^heading_(deg|rad)$")
 # Columns that place something. Unlike a reliability feature, they cannot be text or infinite.
-_MEASUREMENT = re.compile(r"(^|\.)(time|range|[xyzuv]|(azimuth|bearing|elevation)_(deg|rad))$")
+_MEASUREMENT = re.compile(
+    r"(^|\.)(time|range|[xyzuv]|(azimuth|bearing|elevation)_(deg|rad))$"
+    r"|^(pseudorange|speed|yaw_rate|latitude|longitude|heading_(deg|rad))$"
+)
 _FEWEST_TO_JUDGE_UNITS = 10
 
 
 def read_frame(
-    path: str | Path,
+    path: str | Path | pd.DataFrame,
     required: Sequence[str] = ("time",),
     text: Collection[str] = (),
     wanted: Callable[[str], bool] = lambda name: True,
     allow_empty: bool = False,
+    source: str = "the frame",
 ) -> pd.DataFrame:
     """Read a table as people save it, or raise an `InputError` with the file, row and column.
 
@@ -36,6 +41,7 @@ def read_frame(
         text: Columns of labels, kept as text even where they look like numbers.
         wanted: Tells which further columns to read.
         allow_empty: Accept a header with no rows under it.
+        source: What messages call a frame in memory, which is checked as a file is.
 
     Returns:
         Columns with lower-case names: float64 with NaN for missing, or text if they hold no
@@ -43,8 +49,10 @@ def read_frame(
         it is in seconds and rows are sorted by it; times may repeat. The index is each row's
         number in the file. `attrs` has the `ignored` columns, and whether times were `clock` times.
     """
-    source = str(path)
-    cells, rows, delimiter = read_sheet(path, required[0])
+    if isinstance(path, pd.DataFrame):
+        cells, rows, delimiter = frame_sheet(path, required[0], source)
+    else:
+        source, (cells, rows, delimiter) = str(path), read_sheet(path, required[0])
     if absent := [name for name in required if name not in cells]:
         raise InputError(f"{source}: no column '{absent[0]}'; it has {', '.join(cells)}")
     ignored = [name for name in cells if name not in required and not wanted(name)]
@@ -79,7 +87,9 @@ def read_frame(
 
 
 def _labels(column: Column) -> pd.api.extensions.ExtensionArray:
-    return column.cells.cast(pa.string()).to_pandas().array
+    # A written table has an apostrophe before text that looks like a formula.
+    text = pc.replace_substring_regex(column.cells.cast(pa.string()), r"^'([=+\-@])", r"\1")
+    return text.to_pandas().array
 
 
 def _numbers(column: Column, marks: set[str], required: bool) -> np.ndarray | None:
@@ -91,6 +101,7 @@ def _numbers(column: Column, marks: set[str], required: bool) -> np.ndarray | No
         return None
     if column.name == "time" and np.isnan(numbers).any():
         raise column.error(np.isnan(numbers), "is not a time")
+    numbers = in_seconds(numbers) if column.name == "time" else numbers
     if (huge := np.abs(numbers) > MAX_MAGNITUDE).any():
         if essential:
             raise column.error(huge, f"is beyond the limit of {MAX_MAGNITUDE:g}")

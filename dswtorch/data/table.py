@@ -1,19 +1,26 @@
 """The sequence table: one row a step, with the columns of each stream and of the truth."""
 
+import os
 import re
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from dswtorch.data.bags import read_bag
 from dswtorch.data.cells import place
+from dswtorch.data.folders import is_bag, is_log, sequence_name
+from dswtorch.data.formats import frame_sheet, read_sheet
 from dswtorch.data.limits import MAX_STREAMS, check_limit
+from dswtorch.data.logs import LABELS, read_log, read_streams, stream_name
+from dswtorch.data.merging import Origin, merge, split_wide
 from dswtorch.data.reading import read_frame
 from dswtorch.data.sets import Members
+from dswtorch.data.writing import write_frame as write_frame
 from dswtorch.errors import InputError, InputWarning
-from dswtorch.files import atomic_path
 
 _STREAM_COLUMN = re.compile(r"[^.]+\..+")
 _MISSPELT_STREAM_COLUMN = re.compile(r"truth|azimuth|bearing|range")
@@ -29,12 +36,14 @@ class Table:
             `truth.azimuth_deg`, `audio.snr_db`. NaN is missing.
         source: Where the table came from, for messages.
         sets: The streams with any number of rows a step, which are not among the `columns`.
+        origin: The latitude, longitude and height of x = y = z = 0, if fixes were given so.
     """
 
     name: str
     columns: dict[str, np.ndarray]
     source: str = ""
     sets: dict[str, Members] = field(default_factory=dict)
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         where = self.source or self.name
@@ -83,7 +92,7 @@ class Table:
         """The steps from `start` to before `stop`."""
         columns = {name: values[start:stop] for name, values in self.columns.items()}
         sets = {stream: one.between(start, stop) for stream, one in self.sets.items()}
-        return Table(self.name, columns, self.source, sets)
+        return replace(self, columns=columns, sets=sets)
 
     @property
     def group(self) -> str:
@@ -96,22 +105,99 @@ class Table:
         return [*self.name.split("_"), ""][1] or "all"
 
 
+TableLike = Table | str | os.PathLike[str] | pd.DataFrame | Mapping[str, pd.DataFrame]
+
+
 def read_table(path: str | Path) -> Table:
-    """Read a sequence table from a CSV, Excel or Parquet file."""
-    frame = read_frame(path, wanted=lambda name: bool(_STREAM_COLUMN.fullmatch(name)))
-    columns = {name: frame[name].to_numpy(copy=True) for name in frame.select_dtypes("number")}
+    """Read a sequence from a CSV, Excel or Parquet file, a log folder, or a ROS bag."""
+    path, source = Path(path), str(path)
+    if path.exists() and is_bag(path):
+        return _merged(sequence_name(path), source, read_bag(path))
+    if not path.is_dir():
+        return _from_one_frame(path, path.stem, source)
+    if not is_log(path):
+        raise InputError(
+            f"{path}: is a folder, but not one log: that has a file for each stream, such as "
+            "gps.csv with the columns time, x and y. Name one table or log inside it"
+        )
+    return _merged(sequence_name(path), source, read_log(path))
+
+
+def as_table(data: TableLike, name: str = "table") -> Table:
+    """A `Table` from a path, a frame, or a frame for each stream. Frames are checked as files are.
+
+    `name` is for data in memory, and gives its group and condition.
+    """
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(Path(data).expanduser())
+    if isinstance(data, pd.DataFrame):
+        return _from_one_frame(data, name, name)
+    if isinstance(data, Mapping) and all(isinstance(x, pd.DataFrame) for x in data.values()):
+        return _merged(name, name, read_streams(name, data))
+    raise InputError(
+        f"{name}: a sequence is a Table, a path, a DataFrame or a dict with a DataFrame for each "
+        f"stream, not a {type(data).__name__}"
+    )
+
+
+def _merged(
+    name: str, source: str, streams: Mapping[str, pd.DataFrame], own_truth_steps: bool = False
+) -> Table:
+    columns, sets, origin = merge(source, streams, own_truth_steps)
+    table = Table(name, columns, source, sets, origin)
+    if len(table) > 1 and (step := np.diff(table.time).min()) >= 10:
+        message = f"{source}: a step of {step:g} looks like milliseconds, but is read as seconds"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return table
+
+
+def _from_one_frame(data: Path | pd.DataFrame, name: str, source: str) -> Table:
+    sheet = (
+        frame_sheet(data, "time", source)
+        if isinstance(data, pd.DataFrame)
+        else read_sheet(data, "time", header_only=True)
+    )
+    dotted = [column for column in sheet.columns if _STREAM_COLUMN.fullmatch(column)]
+    long = "stream" in sheet.columns and all(column.startswith("truth.") for column in dotted)
+    frame = read_frame(
+        data, text=LABELS, wanted=lambda column: long or column in dotted, source=source
+    )
+    if frame.attrs["clock"]:
+        frame["time"] = _elapsed(frame["time"].to_numpy())
+    if long:
+        return _merged(name, source, _split_long(source, frame), own_truth_steps=True)
+    columns = {
+        column: frame[column].to_numpy(copy=True) for column in frame.select_dtypes("number")
+    }
     if len(columns) == 1:
         found = ", ".join([*frame, *frame.attrs["ignored"]])
         raise InputError(
-            f"{path}: no column of numbers is named <stream>.<name>, such as audio.azimuth_deg; "
+            f"{source}: no column of numbers is named <stream>.<name>, such as audio.azimuth_deg; "
             f"it has {found}"
         )
     if misspelt := list(filter(_MISSPELT_STREAM_COLUMN.search, frame.attrs["ignored"])):
-        message = f"{path}: ignoring {', '.join(misspelt)}, not named <stream>.<name>"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    columns["time"] = _elapsed(columns["time"]) if frame.attrs["clock"] else columns["time"]
-    _check_steps(path, columns["time"], frame.index)
-    return Table(Path(path).stem, columns, str(path))
+        message = f"{source}: ignoring {', '.join(misspelt)}, not named <stream>.<name>"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if not frame["time"].is_unique:
+        return _merged(name, source, split_wide(frame), own_truth_steps=True)
+    _check_steps(source, columns["time"], frame.index)
+    return Table(name, columns, source)
+
+
+def _split_long(source: str, frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The streams of a frame whose column `stream` says whose each row is."""
+    if (nameless := frame["stream"].isna()).any():
+        raise InputError(f"{place(source, nameless.idxmax(), 'stream')}: the stream is missing")
+    own = frame[[column for column in frame if "." not in column and column != "stream"]]
+    names = frame["stream"].map({text: stream_name(text) for text in frame["stream"].unique()})
+    check_limit(source, names.nunique() - 1, MAX_STREAMS, "streams")
+    streams = {
+        str(stream): rows.dropna(axis=1, how="all")
+        for stream, rows in own.groupby(names, sort=False)
+    }
+    return streams | split_wide(frame)
 
 
 def _elapsed(time: np.ndarray) -> np.ndarray:
@@ -121,12 +207,6 @@ def _elapsed(time: np.ndarray) -> np.ndarray:
 
 def _check_steps(path: str | Path, time: np.ndarray, rows: pd.Index) -> None:
     steps = np.diff(time)
-    if (steps == 0).any():
-        i = int(np.argmax(steps == 0))
-        raise InputError(
-            f"{place(path, rows[i + 1], 'time')}: {time[i]:.15g} repeats the time of row "
-            f"{rows[i]}; a table has one row a step"
-        )
     if len(steps) and steps.min() >= 10:
         message = (
             f"{place(path, rows[1], 'time')}: a step of {steps[0]:g} looks like milliseconds, "
@@ -136,18 +216,13 @@ def _check_steps(path: str | Path, time: np.ndarray, rows: pd.Index) -> None:
 
 
 def write_table(table: Table, path: str | Path) -> None:
-    """Write a table atomically and without loss, as CSV unless the suffix says otherwise."""
-    write_frame(pd.DataFrame(table.columns, copy=False), path)
+    """Write a table atomically and without loss, as CSV unless the suffix says otherwise.
 
-
-def write_frame(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write any frame atomically, in the format that the suffix names: CSV by default."""
-    with atomic_path(path) as draft:
-        match draft.suffix.lower():
-            case ".parquet":
-                frame.to_parquet(draft, index=False)
-            case ".xlsx":
-                frame.to_excel(draft, index=False, engine="openpyxl")
-            case suffix:
-                delimiter = "\t" if suffix == ".tsv" else ","
-                frame.to_csv(draft, index=False, sep=delimiter, lineterminator="\n")
+    Each row of a set follows its step's own row, under the same time.
+    """
+    frames = [pd.DataFrame(table.columns, copy=False)]
+    for stream, members in table.sets.items():
+        own = {f"{stream}.{name}": x for name, x in (members.labels | members.columns).items()}
+        frames.append(pd.DataFrame({"time": table.time[members.step]} | own))
+    whole = pd.concat(frames).sort_values("time", kind="stable") if table.sets else frames[0]
+    write_frame(whole, path)

@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 
 from dswtorch.data.cells import Column
 
-_DAY = 86_400
+DAY = 86_400
+_SINCE_1970 = (6.3e8, 4.2e9)  # the seconds of 1990 and of 2103
 _ISO = r"^\d{4}-\d\d-\d\d([Tt ]|$)"
 _ZONE = r"[Tt ].*([Zz]|UTC|[+-]\d\d(:?\d\d)?)$"
 _CLOCK = (
@@ -28,6 +29,15 @@ def parse_times(column: Column) -> np.ndarray:
     cells = pc.replace_substring_regex(pc.ascii_upper(column.cells), r"(:\d\d),(\d)", r"\1.\2")
     column = column._replace(cells=cells)
     return _from_iso(column) if column.matches(_ISO).any() else _from_clock(column)
+
+
+def in_seconds(times: np.ndarray) -> np.ndarray:
+    """Times since 1970 in milli-, micro- or nanoseconds as seconds. Others stay as they are."""
+    middle = np.median(times) if len(times) else 0
+    for per_second in (1e3, 1e6, 1e9):
+        if _SINCE_1970[0] < middle / per_second < _SINCE_1970[1]:
+            return np.round(times * (1e6 / per_second)) / 1e6
+    return times
 
 
 def _from_iso(column: Column) -> np.ndarray:
@@ -59,13 +69,13 @@ def _from_clock(column: Column) -> np.ndarray:
         raise column.error(short, "may be hours or minutes; write hours:minutes:seconds")
     hours = np.where(column.matches("M$"), number("hours") % 12, number("hours"))
     seconds = 3600 * (hours + 12 * column.matches("PM$")) + 60 * number("minutes")
-    return _across_midnight(seconds + number("seconds"))
+    return across_midnight(seconds + number("seconds"))
 
 
-def _across_midnight(seconds: np.ndarray) -> np.ndarray:
+def across_midnight(seconds: np.ndarray) -> np.ndarray:
     """A recording with a gap of most of a day is one that ran past midnight."""
     ordered = np.sort(seconds)
     gaps = np.diff(ordered)
-    if ordered[-1] >= _DAY or not (gaps > _DAY / 2).any():
+    if ordered[-1] >= DAY or not (gaps > DAY / 2).any():
         return seconds
-    return np.where(seconds <= ordered[gaps.argmax()], seconds + _DAY, seconds)
+    return np.where(seconds <= ordered[gaps.argmax()], seconds + DAY, seconds)

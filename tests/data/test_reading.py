@@ -172,7 +172,6 @@ def test_formula_that_was_never_calculated_is_refused(tmp_path):
 
 
 REFUSED = {
-    "repeated time": (lines(HEADER, *ROWS, ROWS[1]), "row 6, column 'time'.* row 3"),
     "repeated column": ("time,a.x,A.X \n0,1,2\n", "row 1: columns 2 and 3 are both 'a.x'"),
     "repeated column after pandas": ("time,a.x,a.x.1\n0,1,2\n", "columns 2 and 3"),
     "text among numbers": (
