@@ -11,3 +11,7 @@ class InputWarning(UserWarning):
 
 class DivergenceError(InputError):
     """A filter's belief overflowed. It is raised in place of a track that holds NaN."""
+
+
+class SlowPathWarning(UserWarning):
+    """A model that cannot run in a kernel. Its results are right, but come far more slowly."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.scan import being_transformed
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import cholesky
 from dswtorch.models.sensors import Sensor
@@ -65,7 +66,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 def triangularize(wide: Tensor) -> Tensor:
     """The lower-triangular S (..., D, D) with S Sᵀ = A Aᵀ, for A (..., D, K), by Gram-Schmidt."""
     size = wide.shape[-2]
-    if size > 12 and not torch.compiler.is_compiling():  # where LAPACK beats a Python loop
+    if size > 12 and not being_transformed():  # where LAPACK beats a Python loop
         floor = TINY**0.5 * torch.eye(size, dtype=wide.dtype, device=wide.device)
         full_rank = torch.cat([wide.mT, floor.expand(*wide.shape[:-2], -1, -1)], -2)
         return torch.linalg.qr(full_rank).R.mT

@@ -1,0 +1,45 @@
+"""Launches a loop on the CPU."""
+
+import ctypes
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dswtorch.filters.kernels.assembly import assemble
+from dswtorch.filters.kernels.loops import Loop
+from dswtorch.filters.kernels.machine import MachineCode, lane_count
+
+_LINE = 64  # bytes that no two workers should share
+
+
+class CpuKernel:
+    """`loop`, compiled for vectors of numbers of so many `bits`."""
+
+    def __init__(self, loop: Loop, bits: int) -> None:
+        self._lanes = lane_count(bits // 8)
+        text, self._scratch, self._per_row, self._tape = assemble(loop, self._lanes)
+        self._code = MachineCode(text)
+
+    def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor:
+        size = -(-batch // self._lanes) * steps * self._tape
+        return torch.empty(size, dtype=torch.uint8, device=device)
+
+    def __call__(self, size: tuple[int, int, int], arrays: Sequence[Tensor], tape: Tensor) -> None:
+        """Run for (B, T, J) = `size`, on `arrays` (B | 1, T | 1, ...) with dense steps."""
+        workers = min(-(-size[0] // self._lanes), torch.get_num_threads())
+        each = -(-(self._scratch + self._per_row * size[2]) // _LINE) * _LINE
+        scratch = tape.new_empty(workers * each)
+        entries = [*size, workers, scratch.data_ptr(), each, tape.data_ptr()]
+        for array in arrays:
+            shape, strides, itemsize = array.shape, array.stride(), array.itemsize
+            entries.append(array.data_ptr())
+            entries.append(strides[0] * itemsize if shape[0] > 1 else 0)
+            entries.append(strides[1] * itemsize if shape[1] > 1 else 0)
+        table = (ctypes.c_int64 * len(entries))(*entries)
+        if workers == 1:
+            self._code.call(table, 0)
+        else:
+            from dswtorch.filters.kernels.threads import run_workers  # numba is slow to load
+
+            run_workers(self._code.address, ctypes.addressof(table), workers)
