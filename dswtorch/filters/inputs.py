@@ -52,8 +52,12 @@ def fill_padding(tensor: Tensor, valid: Tensor, value: float) -> Tensor:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for the stand-ins that tracing and shape inference pass."""
-    return not (isinstance(tensor, FakeTensor) or tensor.is_meta or torch.compiler.is_compiling())
+    """False for the stand-ins that tracing, shape inference and `vmap` pass."""
+    if torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta:
+        return False
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    mapped = any(one.key() == torch._C._functorch.TransformType.Vmap for one in transforms)
+    return not (mapped or torch._C._len_torch_dispatch_stack())
 
 
 class Shaper:

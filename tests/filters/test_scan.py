@@ -87,7 +87,17 @@ def structural(x, y):
     ]
 
 
-@pytest.mark.parametrize("operations", [elementwise, structural])
+def lookups(x, y):
+    best = y.argmax(1)
+    return [
+        *(x.sort(1).values, x.gather(1, y.argsort(1, True)), x.topk(2).values, x.median(1).values),
+        x[torch.arange(len(x)), best - 3],
+        x.scatter(1, best[:, None], 5.0),
+        torch.tensor([3.0, 1.0, 2.0])[best] * x[:, 0],
+    ]
+
+
+@pytest.mark.parametrize("operations", [elementwise, structural, lookups])
 def test_operations_and_their_gradients_are_torchs(operations):
     def step(carry, row):
         return 0.5 * carry + row, operations(carry, row)

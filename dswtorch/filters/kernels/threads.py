@@ -1,6 +1,7 @@
 """Runs a kernel for every worker, on numba's threads."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -9,6 +10,18 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 _one_caller = threading.Lock()  # numba's fallback thread pool aborts on a second one
+
+
+def compiled(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit`, cached on disk where that is possible."""
+
+    def decorate(function: Any) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # a read-only install and home
+            return numba.njit(**options)(function)
+
+    return decorate
 
 
 @intrinsic
@@ -20,15 +33,10 @@ def _call(typing_context: Any, address: Any, table: Any, worker: Any) -> Any:
     return numba.void(numba.int64, numba.int64, numba.int64), emit
 
 
+@compiled(parallel=True, nogil=True)
 def _each_worker(address: int, table: int, workers: int) -> None:
     for worker in numba.prange(workers):
         _call(address, table, worker)  # type: ignore[call-arg]
-
-
-try:
-    _each_worker = numba.njit(parallel=True, nogil=True, cache=True)(_each_worker)
-except RuntimeError:  # a read-only install and home: there is nowhere to keep the cache
-    _each_worker = numba.njit(parallel=True, nogil=True)(_each_worker)
 
 
 def run_workers(address: int, table: int, workers: int) -> None:

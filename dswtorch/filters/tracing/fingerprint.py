@@ -6,9 +6,10 @@ closures and the globals that they name. Tensors count by shape alone, as they b
 
 import operator
 import sys
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
+from itertools import chain
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -41,6 +42,8 @@ class Fingerprint:
         self.tensors: list[Tensor] = []
         self._code = code
         self._containers: list[Any] = []
+        self._views: list[Iterable[Any]] = []
+        self._lookups: list[Callable[[], object]] = []
         self._parts: list[Hashable] = []
         self._seen: dict[int, tuple[int, object]] = {}
         try:
@@ -48,6 +51,16 @@ class Fingerprint:
         except RecursionError:
             raise UntraceableError("it reaches too many Python objects to watch") from None
         self.key = tuple(self._parts)
+
+    def watcher(self) -> Callable[[], bool]:
+        """A far quicker test of whether all the same objects are still in the same places."""
+        views = [c.values() if isinstance(c, dict) else c for c in self._containers] + self._views
+
+        def objects() -> list[object]:
+            return [*chain.from_iterable(views), *map(operator.call, self._lookups)]
+
+        before = objects()
+        return lambda: len(now := objects()) == len(before) and all(map(operator.is_, now, before))
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -80,7 +93,11 @@ class Fingerprint:
         if isinstance(value, nn.Module):
             self._containers.append(vars(value))
             for name, member in vars(value).items():
-                if name not in _BOOKKEEPING and (not isinstance(member, dict) or member):
+                if name in _BOOKKEEPING:
+                    continue
+                if isinstance(member, dict) and not member:
+                    self._containers.append(member)
+                else:
                     note(name)
                     self._visit(member)
             self._visit_class(kind)
@@ -111,6 +128,7 @@ class Fingerprint:
             note(value)
             if not _is_library(value.__module__):
                 own = vars(value).items()
+                self._views.append(vars(value).values())
                 self._visit([v for name, v in own if name[:2] != "__" or name == "__call__"])
                 self._visit(value.__bases__)
         elif isinstance(value, MethodType):
@@ -120,7 +138,8 @@ class Fingerprint:
         elif isinstance(value, partial):
             self._visit((value.func, value.args, value.keywords))
         elif isinstance(value, np.ndarray | np.generic):
-            note((value.shape, value.dtype, hash(value.tobytes())))
+            note((value.shape, value.dtype, hash(content := value.tobytes())))
+            self._lookups.append(lambda: value.tobytes() == content)
         elif isinstance(value, ModuleType) or (
             type(value).__module__.partition(".")[0] in ("torch", "builtins", "logging")
             and not hasattr(value, "__dict__")
@@ -136,6 +155,7 @@ class Fingerprint:
     def _visit_function(self, function: FunctionType) -> None:
         self._parts.append(function.__code__)
         for cell in function.__closure__ or ():
+            self._lookups.append(partial(getattr, cell, "cell_contents"))
             self._visit(cell.cell_contents)
         if not _is_library(function.__module__):
             self._visit((function.__defaults__, function.__kwdefaults__))
@@ -144,6 +164,7 @@ class Fingerprint:
     def _visit_names(self, scope: dict[str, Any], names: tuple[str, ...], done: set[str]) -> None:
         for name in names:
             member = scope.get(name)
+            self._lookups.append(partial(scope.get, name))
             self._visit(member)
             module = member.__name__ if isinstance(member, ModuleType) else "torch"
             if not _is_library(module) and module not in done:

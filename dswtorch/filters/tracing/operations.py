@@ -88,21 +88,6 @@ def _log_softmax(x: Array, dim: int, half_to_float: bool = False) -> Array:
     return x - each(e.log, _sum(each(e.exp, x), dim, True))
 
 
-def _gather(x: Array, dim: int, index: Array, sparse_grad: bool = False) -> Array:
-    x = x[tuple(slice(None if a == dim % x.ndim else n) for a, n in enumerate(index.shape))]
-    chosen: Any = x.take([0], dim)
-    for place in range(1, x.shape[dim]):
-        chosen = each(where, each(e.equal, index, float(place)), x.take([place], dim), chosen)
-    return np.broadcast_to(chosen, index.shape)
-
-
-def _index_select(x: Array, dim: int, index: Array) -> Array:
-    shape = list(x.shape)
-    shape[dim] = index.size
-    along = index.reshape(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
-    return _gather(x, dim, np.broadcast_to(along, shape))
-
-
 def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> list[Any]:
     root = np.full(matrix.shape, 0.0, dtype=object)
     rest = (matrix + matrix.mT) * 0.5  # torch's gradient is symmetric too
@@ -156,8 +141,14 @@ def _inverse(matrix: Array, check_errors: bool = False) -> list[Any]:
     return [_solve(matrix, np.eye(matrix.shape[-1]).astype(object)), None]
 
 
-def _addmm(bias: Array, a: Array, b: Array, beta: float = 1, alpha: float = 1) -> Array:
-    return bias * beta + a @ b * alpha
+def products(matmul: Callable[[Array, Array], Any]) -> dict[str, Callable[..., Any]]:
+    """The rules for ATen's matrix products, in terms of `matmul`."""
+
+    def added(bias: Array, a: Array, b: Array, beta: float = 1, alpha: float = 1) -> Array:
+        return bias * beta + matmul(a, b) * alpha
+
+    plain = dict.fromkeys(("mm", "bmm", "mv", "dot"), matmul)
+    return plain | dict.fromkeys(("addmm", "baddbmm", "addmv"), added)
 
 
 # A result of None is torch's own: a status that the kernel does not compute.
@@ -179,12 +170,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
-    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
-    **dict.fromkeys(("addmm", "baddbmm", "addmv"), _addmm),
+    **products(np.matmul),
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
     "cholesky_solve": _cholesky_solve,
     "linalg_inv_ex": _inverse,
 }
-# For indices that depend on the data. Those known when tracing only move numbers about.
-LOOKUPS: dict[str, Callable[..., Any]] = {"gather": _gather, "index_select": _index_select}

@@ -19,7 +19,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from dswtorch.filters.tracing import expression as e
 from dswtorch.filters.tracing.elementwise import ELEMENTWISE, LOGIC, truncate
 from dswtorch.filters.tracing.expression import Array, Expression, UntraceableError
-from dswtorch.filters.tracing.operations import LOOKUPS, OPERATIONS, each
+from dswtorch.filters.tracing.lookups import LOOKUPS
+from dswtorch.filters.tracing.operations import OPERATIONS, each
 
 aten = torch.ops.aten
 # These only rearrange the numbers of their first argument, and of the one at the given place.
@@ -29,6 +30,7 @@ _MOVES: dict[str, int] = {
     **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter", "copy"), 1),
     "index_put": 2,
 }
+_ESCAPES = ("tolist", "numpy", "__array__", "data_ptr", "register_hook")
 _SHAPE_ONLY = ("_has_same_storage_numel", "is_same_size", "_linalg_check_errors", "_assert_async")
 
 
@@ -68,7 +70,7 @@ class _NoEscape(TorchFunctionMode):
     """Refuses the ways out of a tensor that pass by the dispatcher."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in ("tolist", "numpy", "__array__", "register_hook"):
+        if getattr(func, "__name__", "") in _ESCAPES:
             raise UntraceableError(f"it calls {func.__name__}")
         return func(*args, **(kwargs or {}))
 
@@ -245,6 +247,8 @@ class Tracer(TorchDispatchMode):
         rule = ELEMENTWISE.get(name) or self.operations.get(name) or LOOKUPS.get(name)
         if rule is None and name != "_to_copy":
             return self._decomposed(func, name, args, kwargs)
+        if name == "index" and any(index.dtype == torch.bool for index in _tensors(args[1])):
+            raise UntraceableError("it indexes by a mask, so a shape depends on the data")
 
         result = self._run(func, args, kwargs)
         results = _tensors(result)
