@@ -3,6 +3,9 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from dswtorch.data.table import Table, read_table
 from dswtorch.errors import InputError, InputWarning
 from dswtorch.filters.dswekf import DSWEKF
@@ -30,12 +33,29 @@ from dswtorch.models.sensors import (
 )
 from dswtorch.tracking.checkpoint import load
 from dswtorch.tracking.tracker import Tracker
+from dswtorch.weights.networks import GRU, LSTM, MLP, Logistic
 from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
+
+if TYPE_CHECKING:
+    from dswtorch.evaluation.interface import evaluate
+    from dswtorch.training.interface import TrackerData, train
+    from dswtorch.training.module import TrackerTraining
+
+# These bring Lightning, Hydra or matplotlib, so each is imported when it is first used.
+_LAZY = {
+    "evaluate": "dswtorch.evaluation.interface",
+    "train": "dswtorch.training.interface",
+    "TrackerData": "dswtorch.training.interface",
+    "TrackerTraining": "dswtorch.training.module",
+}
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DSWEKF",
+    "GRU",
+    "LSTM",
+    "MLP",
     "Bearing",
     "ConstantAcceleration",
     "ConstantVelocity",
@@ -47,6 +67,7 @@ __all__ = [
     "InputWarning",
     "LinearMotion",
     "LinearSensor",
+    "Logistic",
     "Motion",
     "PinholeCamera",
     "Position",
@@ -60,9 +81,23 @@ __all__ = [
     "TimeDifference",
     "Track",
     "Tracker",
+    "TrackerData",
+    "TrackerTraining",
     "circular_rmse",
     "dirichlet_oracle",
+    "evaluate",
     "gaussian_oracle",
     "load",
     "read_table",
+    "train",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

@@ -41,11 +41,9 @@ def _output_folder(settings: dict[str, Any]) -> Path:
 
 @command("train")
 def main(config: DictConfig) -> None:
-    from dswtorch.training.fit import run  # Lightning is slow to load, and --help needs none
+    from dswtorch.training.fit import anchored, run  # Lightning is slow; --help needs none
 
-    settings = plain_config(config)
-    if "path" in settings["data"]:  # so that evaluation finds the data from any folder
-        settings["data"]["path"] = str(Path(settings["data"]["path"]).expanduser().absolute())
+    settings = anchored(plain_config(config))
     folder = _output_folder(settings)
     os.environ[_SHARED_FOLDER] = str(folder)
     if summary := run(settings, folder).summary:

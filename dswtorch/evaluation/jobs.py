@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
 from tqdm import tqdm
 
 from dswtorch.data.table import Table
@@ -37,8 +38,9 @@ def claim_folder(
     """
     digest = hashlib.sha256()
     for table in tables:
-        for name, values in table.columns.items():
-            digest.update(f"{table.name} {name}".encode() + values.tobytes())
+        for name in table.column_names:
+            label = f"{table.name} {name}".encode(errors="replace")
+            digest.update(label + np.asarray(table.column(name)).tobytes())
     wanted = json.loads(json.dumps({**settings, _TABLES: digest.hexdigest()}))
     found = _claimed_for(folder)
     if found is None:

@@ -129,6 +129,14 @@ def _as_any_function() -> Iterator[None]:
         raise InputError(f"trainer: {error}") from error
 
 
+def anchored(config: dict[str, Any]) -> dict[str, Any]:
+    """With the data's whole path, so that evaluation finds it from any folder."""
+    if "path" not in config["data"]:
+        return config
+    path = Path(str(config["data"]["path"])).expanduser().absolute()
+    return config | {"data": config["data"] | {"path": str(path)}}
+
+
 def storable(value: Any) -> Any:
     """Settings as a checkpoint can hold them: a logger or a callback becomes its type's name."""
     if isinstance(value, Mapping):

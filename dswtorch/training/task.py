@@ -1,11 +1,11 @@
 """What the one training loop trains: a `Task`, on the batches of its `Draws`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
-from lightning import LightningDataModule, LightningModule, Trainer
+from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 
 from dswtorch.errors import DivergenceError, InputError
@@ -33,7 +33,7 @@ class Draws(LightningDataModule):
     A batch depends only on the seed and on its place in the run, so a resumed run meets the same.
     """
 
-    trainer: Trainer
+    trainer: Any
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
@@ -129,7 +129,7 @@ class Task(LightningModule):
     @property
     def _logs_this_step(self) -> bool:
         """`log` is slow, and the loggers hear only some of the steps."""
-        every = self.trainer.log_every_n_steps
+        every = cast(Any, self.trainer).log_every_n_steps
         due = bool(every) and (self.global_step + 1) % every == 0
         return due or self.global_step == 0 or self.trainer.is_last_batch
 
