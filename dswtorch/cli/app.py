@@ -1,6 +1,8 @@
 """What makes a function a command: its config, its help and its manners."""
 
+import atexit
 import functools
+import gc
 import io
 import os
 import sys
@@ -66,6 +68,7 @@ def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
 
 
 def _launch(name: str, task: Callable[[DictConfig], None], arguments: Sequence[str]) -> None:
+    atexit.register(gc.freeze)  # or Python spends seconds on collecting what dies anyway
     multirun = bool({"--multirun", "-m", "hydra.mode=MULTIRUN"} & set(arguments))
     arguments = [literal(argument, multirun) for argument in arguments]
     # Hydra takes overrides only in one unbroken run, so the flags go behind them.

@@ -2,9 +2,11 @@
 
 import argparse
 import ast
+import gc
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import dswtorch
@@ -17,6 +19,20 @@ def describe(name: str) -> str:
     """A command's docstring, read without the slow import of all that it uses."""
     source = (_PACKAGE / "cli" / f"{name}.py").read_text(encoding="utf-8")
     return ast.get_docstring(ast.parse(source)) or ""
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Large libraries make a million objects that never die, which the collector need not visit."""
+    enabled, before = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > before:
+            gc.freeze()
+        if enabled:
+            gc.enable()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -35,4 +51,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if chosen is None:
         parser.print_help()
         raise SystemExit(2)
-    importlib.import_module(f"dswtorch.cli.{chosen}").main(arguments[1:])
+    with importing():
+        module = importlib.import_module(f"dswtorch.cli.{chosen}")
+    module.main(arguments[1:])

@@ -10,6 +10,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from dswtorch.cli.app import command
+from dswtorch.cli.main import importing
 from dswtorch.errors import InputError
 
 _SHARED_FOLDER = "DSWTORCH_RUN_DIR"  # tells the further processes of one run where it is
@@ -41,7 +42,8 @@ def _output_folder(settings: dict[str, Any]) -> Path:
 
 @command("train")
 def main(config: DictConfig) -> None:
-    from dswtorch.training.fit import anchored, run  # Lightning is slow; --help needs none
+    with importing():  # Lightning is slow to load, and --help needs none
+        from dswtorch.training.fit import anchored, run
 
     settings = anchored(plain_config(config))
     folder = _output_folder(settings)

@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from dswtorch.errors import InputError
 from dswtorch.tracking import checkpoint
+from dswtorch.training.allocation import reusing_memory
 from dswtorch.training.callbacks import KeepBestAndLast, KeepSettings
 from dswtorch.training.data import Sequences, Tables
 from dswtorch.training.display import ShowTrack
@@ -89,7 +90,7 @@ def fit_task(
     `quiet` leaves out the progress bar and TensorBoard.
     """
     keeper = KeepBestAndLast(folder, config["patience"])
-    with without_lightnings_advice(), _as_any_function():
+    with without_lightnings_advice(), _as_any_function(), reusing_memory():
         own = [KeepSettings(folder), keeper, *callbacks]
         trainer = make_trainer(config["trainer"], folder, own, quiet)
         if trainer.num_devices * trainer.num_nodes > 1 and not task.shares_batches:
