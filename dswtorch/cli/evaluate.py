@@ -17,6 +17,7 @@ from dswtorch.evaluation.exhibits import Cell, Exhibit, show
 from dswtorch.evaluation.interface import check_folder, evaluation_report
 from dswtorch.evaluation.report import METRICS, PAGE, Report
 from dswtorch.files import atomic_path
+from dswtorch.text import printable
 
 
 @command("evaluate")
@@ -41,7 +42,7 @@ def publish(report: Report, folder: Path) -> None:
             show(report.exhibits[name])
     if "methods" in report.exhibits and report.exhibits["methods"].data["letters"].any():
         print("Methods that share no letter differ at p < 0.05; a star is a gain on ekf.")
-    print(*report.lead[1:], *report.notes, f"Report: {folder / PAGE}", sep="\n")
+    print(printable("\n".join([*report.lead[1:], *report.notes, f"Report: {folder / PAGE}"])))
 
 
 def _score_speakers(config: DictConfig, folder: Path) -> None:

@@ -12,6 +12,7 @@ from hydra.errors import HydraException, InstantiationException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from dswtorch.errors import InputError, InputWarning
+from dswtorch.text import printable
 
 FULL_ERROR = "HYDRA_FULL_ERROR"
 _INTERRUPTED = 130
@@ -29,7 +30,7 @@ def plain_errors() -> Iterator[None]:
     except Exception as error:
         if wants_traceback:
             raise
-        print(f"error: {_describe(error)}", file=sys.stderr)
+        print(f"error: {printable(_describe(error))}", file=sys.stderr)
         raise SystemExit(1) from error
 
 
@@ -43,7 +44,7 @@ def plain_warnings() -> Iterator[None]:
             show_other(message, category, *where)
         elif str(message) not in shown:
             shown.add(str(message))
-            print("warning:", *str(message).splitlines(), file=sys.stderr)
+            print("warning:", *printable(str(message)).splitlines(), file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from dswtorch.text import printable
+
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -22,6 +24,9 @@ _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "\n": " ",
+    '"': r"\texttt{\char34}",  # a shorthand in babel's German, and else a closing quote
+    "`": r"\textasciigrave{}",
+    "\ufffd": "?",
     "±": r"$\pm$",
     "−": "$-$",
     "α": r"$\alpha$",
@@ -61,7 +66,7 @@ def show(exhibit: Exhibit) -> None:
     """Print to the terminal. A table too wide for it goes on below, with its names repeated."""
     console = Console()
     lines = [[Cell(title) for title in exhibit.header], *exhibit.rows]
-    texts = [[f"{cell.text} {cell.mark}".rstrip() for cell in line] for line in lines]
+    texts = [[printable(f"{cell.text} {cell.mark}").rstrip() for cell in line] for line in lines]
     widths = [max(map(len, column)) + 3 for column in zip(*texts, strict=True)]
     labels = list(range(exhibit.labels))
     parts = [labels.copy()]
@@ -102,7 +107,7 @@ def latex(exhibit: Exhibit) -> str:
 
 
 def _escape(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+    return printable(text).translate(str.maketrans(_LATEX)).replace("--", "-{}-{}")
 
 
 def _latex_cell(cell: Cell) -> str:
@@ -114,7 +119,9 @@ def spreadsheet(data: pd.DataFrame) -> str:
     """CSV with all text quoted, and an apostrophe before what Excel would run as a formula."""
 
     def defuse(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+        if not isinstance(value, str):
+            return value
+        return printable(f"'{value}" if _FORMULA.match(value) else value)
 
     safe = data.map(defuse).rename(columns=defuse)
     return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -117,7 +117,7 @@ def _draw_axis(
         return results.scale * (guide + offset)
 
     def label(name: str) -> str | None:
-        return None if axis else name
+        return None if axis else f" {name}"  # a legend leaves out what begins with "_"
 
     for (stream, values), colour in zip(case.measured.items(), _STREAM_COLOURS, strict=False):
         panel.plot(time, placed(values), ".", color=colour, ms=2.5, label=label(stream))

@@ -17,6 +17,7 @@ from dswtorch.evaluation.exhibits import Exhibit, latex, spreadsheet
 from dswtorch.evaluation.plots import Picture, draw
 from dswtorch.evaluation.results import Results, by_method, metrics
 from dswtorch.files import atomic_path
+from dswtorch.text import printable
 
 METRICS = "metrics.json"
 PAGE = "report.html"
@@ -47,7 +48,7 @@ class Report(NamedTuple):
                 # Without the byte-order mark, Excel garbles accents.
                 files[f"tables/{item.name}.csv"] = spreadsheet(item.data).encode("utf-8-sig")
                 files[f"tables/{item.name}.tex"] = latex(item).encode()
-        files[PAGE] = self._page().encode()
+        files[PAGE] = printable(self._page()).encode()
         files[METRICS] = json.dumps(self.metrics, indent=2, allow_nan=False).encode()
         for name, content in files.items():
             with atomic_path(folder / name) as draft:

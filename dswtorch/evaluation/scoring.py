@@ -19,6 +19,7 @@ from dswtorch.evaluation.methods import Bench, Method
 from dswtorch.evaluation.results import Case, Results
 from dswtorch.filters.gaussian import Track
 from dswtorch.metrics import grace_steps
+from dswtorch.text import printable
 from dswtorch.tracking.tracker import Tracker
 
 
@@ -104,7 +105,8 @@ def _case(layout: Layout, table: Table) -> Case:
         if names == layout.target
     }
     time, truth = torch.tensor(table.time), _values(table, layout.truth_columns)
-    return Case(table.name, table.group, table.condition, time, truth, measured)
+    name, group, condition = map(printable, (table.name, table.group, table.condition))
+    return Case(name, group, condition, time, truth, measured)
 
 
 def _shuffle_features(bench: Bench, results: Results) -> None:
