@@ -21,6 +21,7 @@ from dswtorch.models.motion import (
     Motion,
     RandomWalk,
 )
+from dswtorch.models.satellites import Pseudorange, Receiver
 from dswtorch.models.sensors import (
     Bearing,
     LinearSensor,
@@ -31,6 +32,7 @@ from dswtorch.models.sensors import (
     Sensor,
     TimeDifference,
 )
+from dswtorch.models.vehicles import Compass, RangeBearing, Unicycle
 from dswtorch.tracking.checkpoint import load
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.weights.networks import GRU, LSTM, MLP, Logistic
@@ -57,6 +59,7 @@ __all__ = [
     "LSTM",
     "MLP",
     "Bearing",
+    "Compass",
     "ConstantAcceleration",
     "ConstantVelocity",
     "CoordinatedTurn",
@@ -71,8 +74,11 @@ __all__ = [
     "Motion",
     "PinholeCamera",
     "Position",
+    "Pseudorange",
     "RandomWalk",
     "Range",
+    "RangeBearing",
+    "Receiver",
     "RotatingVector",
     "Sensor",
     "SoftmaxWeights",
@@ -83,6 +89,7 @@ __all__ = [
     "Tracker",
     "TrackerData",
     "TrackerTraining",
+    "Unicycle",
     "circular_rmse",
     "dirichlet_oracle",
     "evaluate",

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,9 +14,10 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from dswtorch.angles import wrap
+from dswtorch.data.checks import check_tables
+from dswtorch.data.logs.sky import UP, upward
 from dswtorch.data.sets import Members, most_in_a_step
-from dswtorch.data.table import Table
-from dswtorch.errors import InputError, InputWarning
+from dswtorch.data.table import Table, owner_of
 
 # A control holds until its next row, but no longer than so many seconds or usual steps.
 _HOLD_SECONDS, _HOLD_STEPS = 2.0, 3
@@ -121,11 +121,11 @@ class Layout:
 
     @property
     def plain_features(self) -> list[str]:
-        return [name for name in self.features if _owner(name) not in self.sets]
+        return [name for name in self.features if owner_of(name) not in self.sets]
 
     def features_of(self, stream: str) -> list[str]:
         """The whole names of a stream's features, in the order of its `Reading`."""
-        return [name for name in self.features if _owner(name) == stream]
+        return [name for name in self.features if owner_of(name) == stream]
 
     def columns_of(self, stream: str) -> list[str]:
         """The whole names of a stream's measurement, geometry and features."""
@@ -173,7 +173,7 @@ class Layout:
         geometry = self.by_stream(batch.geometry, self.geometry)
         widths = [len(self.columns_of(stream)) + 1 for stream in self.sets]
         rows = dict(zip(self.sets, batch.sets.split(widths, -1) if widths else (), strict=True))
-        owners, readings = [_owner(name) for name in self.plain_features], {}
+        owners, readings = [owner_of(name) for name in self.plain_features], {}
         for stream in self.streams:
             if stream in rows:
                 groups = (self.measurement[stream], self.geometry[stream], self.features_of(stream))
@@ -201,9 +201,7 @@ class Layout:
 
     def check(self, tables: Sequence[Table]) -> None:
         """Refuse a table that cannot be read this way, and warn of what is absent or ignored."""
-        for table in tables:
-            self._check(table)
-        self._warn_of_absent(tables)
+        check_tables(self, tables)
 
     def sequence(self, table: Table) -> Batch:
         """A checked table as a batch of one."""
@@ -211,12 +209,26 @@ class Layout:
         for stream, members in table.sets.items():
             if stream not in self.sets:
                 columns |= _last_rows(stream, members, len(table))
-        longest = max(_HOLD_SECONDS, _HOLD_STEPS * self.step)
+        columns |= self.directions_up(table.sets, len(table))
         for name in set(self.control) & set(columns):
-            columns[name] = _held(columns[name], table.time, longest)
+            columns[name] = _held(columns[name], table.time, self.hold_of(name))
         return self.rows(
             columns, np.diff(table.time, prepend=table.time[0] - self.step), table.sets
         )
+
+    def hold_of(self, control: str) -> float:
+        """The seconds for which a column of the control holds, if no newer value comes."""
+        is_up = control.partition(".")[2] in UP
+        return math.inf if is_up else max(_HOLD_SECONDS, _HOLD_STEPS * self.step)
+
+    def directions_up(self, sets: Mapping[str, Members], steps: int) -> dict[str, np.ndarray]:
+        """The controls `<set>.up_x`, `up_y` and `up_z`, which a set of satellites implies."""
+        return {
+            f"{stream}.{name}": values
+            for stream, members in sets.items()
+            if f"{stream}.{UP[0]}" in self.control
+            for name, values in zip(UP, upward(members, steps).T, strict=True)
+        }
 
     def rows(
         self,
@@ -272,65 +284,9 @@ class Layout:
     def _plain(self, names: Mapping[str, list[str]]) -> dict[str, list[str]]:
         return {stream: own for stream, own in names.items() if stream not in self.sets}
 
-    def _check(self, table: Table) -> None:
-        where = table.source or table.name
-        held = [stream for stream in self.streams if stream in table.streams]
-        if not held:
-            raise InputError(
-                f"{where}: has none of the streams {', '.join(self.streams)}; "
-                f"its streams are {', '.join(table.streams) or 'none'}"
-            )
-        for name in (*_whole_names(self.measurement), *_whole_names(self.geometry), *self.control):
-            if _owner(name) in table.streams and table.column(name) is None and "=" not in name:
-                raise InputError(f"{where}: the column '{name}' is missing")
-        for name in (*self.input_columns, *(n for s in self.sets for n in self.columns_of(s))):
-            values = table.column(name)
-            if values is not None and (huge := np.flatnonzero(np.abs(values) > 1e15)).size:
-                members = table.sets.get(_owner(name))
-                step = huge[0] if members is None else members.step[huge[0]]
-                raise InputError(
-                    f"{where}: column '{name}' at time {table.time[step]:g} holds "
-                    f"{values[huge[0]]:g}; leave a missing value empty"
-                )
-        for stream in {*held, *map(_owner, self.control)} & table.sets.keys() - {*self.sets}:
-            if (again := np.flatnonzero(table.sets[stream].slot)).size:
-                time = table.time[table.sets[stream].step[again[0]]]
-                message = (
-                    f"{where}: the stream {stream} has several rows at time {time:.15g}, but the "
-                    "tracker takes one a step; the last of them is used"
-                )
-                warnings.warn(message, InputWarning, stacklevel=4)
-
-    def _warn_of_absent(self, tables: Sequence[Table]) -> None:
-        """One warning, whatever the number of tables."""
-        absent: dict[str, None] = {}
-        first = ""
-        for table in tables:
-            lacking = [stream for stream in self.streams if stream not in table.streams]
-            names = [f"the stream {stream}" for stream in lacking] + [
-                name
-                for name in self.features
-                if table.column(name) is None and _owner(name) not in lacking
-            ]
-            first = first or (table.source or table.name if names else "")
-            absent |= dict.fromkeys(names)
-        notes = [f"{first}: lacks {', '.join(absent)}; counted as missing"] if absent else []
-        known = {*self.streams, *map(_owner, self.control)}
-        unknown = {s: t for t in reversed(tables) for s in t.streams if s not in known}
-        notes += [
-            f"{table.source or table.name}: ignoring the stream {stream}, unknown to the tracker"
-            for stream, table in unknown.items()
-        ]
-        for note in notes:
-            warnings.warn(note, InputWarning, stacklevel=4)
-
 
 def _whole_names(names: Mapping[str, list[str]]) -> list[str]:
     return [f"{stream}.{name}" for stream, own in names.items() for name in own]
-
-
-def _owner(column: str) -> str:
-    return column.partition(".")[0]
 
 
 def _in_radians(name: str, values: np.ndarray | float | None) -> np.ndarray | float:
@@ -358,6 +314,6 @@ def _one_a_step(stream: str, columns: Mapping[str, np.ndarray | float], steps: i
     own = {
         name.partition(".")[2]: np.broadcast_to(values, steps)
         for name, values in columns.items()
-        if _owner(name) == stream
+        if owner_of(name) == stream
     }
     return Members(np.arange(steps), own)

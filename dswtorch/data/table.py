@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dswtorch.data.bags import read_bag
 from dswtorch.data.cells import place
 from dswtorch.data.folders import is_bag, is_log, sequence_name
 from dswtorch.data.formats import frame_sheet, read_sheet
 from dswtorch.data.limits import MAX_STREAMS, check_limit
-from dswtorch.data.logs import LABELS, read_log, read_streams, stream_name
-from dswtorch.data.merging import Origin, merge, split_wide
+from dswtorch.data.logs.bags import read_bag
+from dswtorch.data.logs.merging import Origin, merge, split_wide
+from dswtorch.data.logs.streams import LABELS, read_log, read_streams, stream_name
 from dswtorch.data.reading import read_frame
 from dswtorch.data.sets import Members
 from dswtorch.data.writing import write_frame as write_frame
@@ -24,6 +24,11 @@ from dswtorch.errors import InputError, InputWarning
 
 _STREAM_COLUMN = re.compile(r"[^.]+\..+")
 _MISSPELT_STREAM_COLUMN = re.compile(r"truth|azimuth|bearing|range")
+
+
+def owner_of(column: str) -> str:
+    """The stream of a column with its whole name."""
+    return column.partition(".")[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +77,7 @@ class Table:
     @property
     def streams(self) -> list[str]:
         """The streams' names, in the order of their columns."""
-        owners = (name.partition(".")[0] for name in self.column_names if "." in name)
+        owners = (owner_of(name) for name in self.column_names if "." in name)
         return [owner for owner in dict.fromkeys(owners) if owner != "truth"]
 
     @property

@@ -1,6 +1,6 @@
 """Motion and sensor models. Private: import from `dswtorch` itself."""
 
-from dswtorch.models import motion, sensors
+from dswtorch.models import motion, satellites, sensors, vehicles
 
 # The models that a checkpoint may name without being trusted to run code.
 BUILT_IN: tuple[type, ...] = (
@@ -10,6 +10,8 @@ BUILT_IN: tuple[type, ...] = (
     motion.DampedVelocity,
     motion.LinearMotion,
     motion.RandomWalk,
+    satellites.Pseudorange,
+    satellites.Receiver,
     sensors.Bearing,
     sensors.LinearSensor,
     sensors.PinholeCamera,
@@ -17,4 +19,7 @@ BUILT_IN: tuple[type, ...] = (
     sensors.Range,
     sensors.RotatingVector,
     sensors.TimeDifference,
+    vehicles.Compass,
+    vehicles.RangeBearing,
+    vehicles.Unicycle,
 )

@@ -165,3 +165,17 @@ def test_text_that_looks_like_a_formula_stays_text(tmp_path, suffix):
         rows = csv.reader(path.read_text().splitlines(), delimiter=",\t"[suffix == "tsv"])
         assert list(rows) == [["time", "'=1+1.x", "who"], ["0", "-1", "'@ann"], ["1", "2", "'=A1"]]
     assert read_table(path).columns["=1+1.x"].tolist() == [-1, 2]
+
+
+def test_up_follows_from_the_elevations_wherever_the_origin_is():
+    up = np.array([0.6, 0, 0.8])
+    rays = np.random.default_rng(0).normal(size=(9, 3)) * 1e7
+    ranges = np.linalg.norm(rays, axis=1)
+    rows = pd.DataFrame(rays + 5e6, columns=list("xyz")).assign(
+        time=[0] * 6 + [9] * 3, pseudorange=ranges, elevation_rad=np.arcsin(rays @ up / ranges)
+    )
+    control = ["sky.up_x", "sky.up_y", "sky.up_z"]
+    layout = Layout({"sky": ["pseudorange"]}, {"sky": []}, [], ["x"], 1, ["sky"], control)
+    np.testing.assert_allclose(
+        layout.batch([as_table({"sky": rows})]).control[0], [up] * 2, atol=1e-9
+    )

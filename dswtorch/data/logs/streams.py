@@ -11,7 +11,7 @@ import pandas as pd
 from dswtorch.data.folders import Content, content_of, table_files
 from dswtorch.data.headers import column_name
 from dswtorch.data.limits import MAX_STREAMS, check_limit
-from dswtorch.data.merging import MEMBER_NAMES
+from dswtorch.data.logs.merging import MEMBER_NAMES
 from dswtorch.data.reading import read_frame
 from dswtorch.data.times import DAY, across_midnight
 from dswtorch.errors import InputError, InputWarning

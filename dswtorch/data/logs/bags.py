@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from dswtorch.data.limits import MAX_MAGNITUDE, MAX_ROWS, check_limit
-from dswtorch.data.logs import stream_name
-from dswtorch.data.merging import TRUTH
+from dswtorch.data.logs.merging import TRUTH
+from dswtorch.data.logs.streams import stream_name
 from dswtorch.errors import InputError, InputWarning
 
 Row = dict[str, Any]

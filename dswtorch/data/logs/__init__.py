@@ -1,0 +1,1 @@
+"""Sequences whose streams come at their own rates: log folders and bags."""
