@@ -182,8 +182,10 @@ def _members(rows: pd.DataFrame, time: np.ndarray, key: str | None) -> Members:
     if key is None or rows.duplicated(["time", key]).any():
         rows = rows.drop_duplicates()  # a row that was logged twice is one measurement
     labels = {name: pd.Categorical(rows[name]) for name in rows if name not in ("time", *numbers)}
-    if key and pd.api.types.is_numeric_dtype(rows[key]):
-        labels[key] = labels[key].rename_categories(lambda number: f"{number:.17g}")
+    if key:  # 7 and 7.0 are one landmark
+        labels[key] = pd.Categorical(
+            labels[key].map(lambda x: re.sub(r"\.0+$", "", str(x)), na_action="ignore")
+        )
     columns = {name: rows[name].to_numpy(np.float64) for name in numbers}
     return Members(np.searchsorted(time, rows["time"]), columns, labels, key)
 

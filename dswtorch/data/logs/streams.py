@@ -49,7 +49,7 @@ def read_streams(source: str, files: Mapping[str, Path | pd.DataFrame]) -> dict[
 
 def stream_name(text: str) -> str:
     """As in a header, but with no dot, which there ends the stream's name."""
-    return column_name(text).replace(".", "_")
+    return column_name(text).strip(".").replace(".", "_")
 
 
 def _past_midnight(streams: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
