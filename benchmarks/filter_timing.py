@@ -40,11 +40,13 @@ def options(description: str, steps: int = 450) -> argparse.Namespace:
 
 
 def timed(function, seconds: float) -> Timing:
+    # On one thread, the process's own time is not disturbed by other programs.
+    clock = time.process_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
     times = []
     while len(times) < 2 or sum(times[1:]) < seconds:
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return Timing(times[0], statistics.median(times[1:]), result)
 
 

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dswtorch.data.table import Table, read_table
-from dswtorch.errors import InputError, InputWarning
+from dswtorch.errors import InputError, InputWarning, SlowPathWarning
 from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, StepContext
@@ -81,6 +81,7 @@ __all__ = [
     "Receiver",
     "RotatingVector",
     "Sensor",
+    "SlowPathWarning",
     "SoftmaxWeights",
     "StepContext",
     "Table",

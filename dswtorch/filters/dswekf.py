@@ -1,15 +1,15 @@
 """The extended Kalman filter with dynamic stream weights."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.errors import DivergenceError, InputError
-from dswtorch.filters import loop, smoother
-from dswtorch.filters.fused import backend as fused
+from dswtorch.filters import backends, loop, smoother
+from dswtorch.filters.backends import BACKENDS, BackendChoice
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import (
     Inputs,
@@ -20,20 +20,12 @@ from dswtorch.filters.inputs import (
     fill_padding,
     has_values,
 )
+from dswtorch.filters.rounding import warn_if_coarse
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import WeightFunction, WeightRule
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import surely_finite
 from dswtorch.models.sensors import Sensor
-
-BACKENDS = ("auto", "torch", "fused", "compiled")
-
-
-class BackendChoice(NamedTuple):
-    """Which back end a call would use, and why."""
-
-    name: str
-    reason: str
 
 
 class DSWEKF(nn.Module):
@@ -46,7 +38,7 @@ class DSWEKF(nn.Module):
     Args:
         motion: how the state moves.
         sensors: one for each stream. Their order is the order of the weights.
-        backend: "auto", "torch", "fused" or "compiled".
+        backend: "auto", "torch", "fused", "triton" or "compiled".
         iterations: more than 1 linearises the sensors again at each new estimate.
     """
 
@@ -93,30 +85,17 @@ class DSWEKF(nn.Module):
         self, device: torch.device | str = "cpu", weights: WeightRule | WeightFunction | None = None
     ) -> BackendChoice:
         """The back end that serves observations on `device` with these `weights`."""
-        device = torch.device(device)
-        if self.backend in ("torch", "compiled"):
-            return BackendChoice(self.backend, "it was asked for")
-        system = self._system(weights)
-        obstacle = fused.obstacle(system, device)
-        if self.backend == "fused" and obstacle:
-            raise InputError(f"backend='fused' cannot serve: {obstacle}")
-        if self.backend == "fused":
-            return BackendChoice("fused", "it was asked for")
-        obstacle = obstacle or fused.drawback(system)
-        if not obstacle:
-            return BackendChoice("fused", "the models are built in and the data is on the CPU")
-        if device.type == "cuda":
-            return BackendChoice("compiled", obstacle)
-        return BackendChoice("torch", f"{obstacle}; 'compiled' is faster, once it has compiled")
+        return backends.explain(self.backend, self._system(weights), torch.device(device))
 
     def forward(
         self,
-        observations: Mapping[str, Tensor],
+        observations: Mapping[str, Tensor | None],
         weights: WeightRule | WeightFunction | None = None,
         prior: Gaussian | None = None,
         dt: float | Tensor = 1.0,
         *,
         geometry: Mapping[str, Tensor] | None = None,
+        noise: Mapping[str, Tensor] | None = None,
         control: Tensor | None = None,
         process_scale: float | Tensor | None = None,
         features: Tensor | None = None,
@@ -126,12 +105,14 @@ class DSWEKF(nn.Module):
         """Filter B sequences of T steps, predicting and then updating at each.
 
         Args:
-            observations: (B, T, Dy) a stream. A row that holds a NaN is missing.
+            observations: (B, T, Dy) a stream. A NaN is missing.
             weights: (B, T, M), used as given; None for 1; `SoftmaxWeights`; `GateWeights`;
                 or a function or module that takes a `StepContext`.
             prior: the belief before the first prediction, for all or for each; None is N(0, I).
             dt: seconds since the step before: a number, or (B, T).
             geometry: (B, T, G) for a stream whose sensor moves.
+            noise: variances (B, T, Dy) or covariances (B, T, Dy, Dy), for a stream whose rows
+                bring their own.
             control: (B, T, Du), for the motion model.
             process_scale: multiplies the process noise: a number, or (B, T).
             features: (B, T, F), for a weight function.
@@ -145,10 +126,12 @@ class DSWEKF(nn.Module):
             geometry=shaper.geometry(geometry or {}),
             weights=shaper.weights(None if callable(weights) else weights),
             features=None if features is None else shaper.per_step(features, "features", None),
+            noise_roots=(None,) * len(self._streams),
             **self._motion_inputs(shaper, dt, control, process_scale),
         )
         valid = None if lengths is None else shaper.valid_steps(lengths)
         inputs = inputs if valid is None else inputs.blanked(valid)
+        inputs = inputs if noise is None else shaper.noise(inputs, noise)
         check_signs(inputs)
         if truncate is not None and truncate < 1:
             raise InputError(f"truncate must be at least 1 step, not {truncate}")
@@ -156,32 +139,33 @@ class DSWEKF(nn.Module):
         if prior is None:
             prior = Gaussian(torch.zeros(size), torch.eye(size))
 
-        backend = self.choose_backend(shaper.device, weights).name
-        batch, length = shaper.size
+        length = shaper.size[1]
         with torch.autocast(shaper.device.type, enabled=False):
             start = shaper.prior(prior, size)
-            pieces = []
+            pieces: list[Track] = []
             for first in range(0, length, truncate or length):
-                stop = min(first + (truncate or length), length)
-                part = inputs.between(first, stop) if truncate else inputs
-                pieces.append(_run(backend, system, Belief.of(start), part, (batch, stop - first)))
-                start = pieces[-1].last.detach()
+                start = pieces[-1].last.detach() if pieces else start
+                part = inputs.between(first, first + truncate) if truncate else inputs
+                pieces.append(backends.run(self.backend, system, Belief.of(start), part))
         track = pieces[0] if len(pieces) == 1 else Track.join(pieces)
         track = track if valid is None else _held(track, valid)
         if callable(weights):
             check_not_negative(track.weights, "the weight function's result")
         self._check_finite(track, inputs)
+        warn_if_coarse(self.sensors, inputs, track)
         return track
 
     def step(
         self,
         belief: Gaussian,
-        observations: Mapping[str, Tensor],
+        observations: Mapping[str, Tensor | None],
         weights: WeightRule | WeightFunction | None = None,
         dt: float | Tensor = 1.0,
         **per_step: Any,
     ) -> Gaussian:
         """One step on from `belief`. Arguments are those of `forward`, without the T axis."""
+        if all(observed is None for observed in observations.values()):
+            observations = {**observations, **self._nothing_observed(belief)}
         observations, weights, dt, per_step = pytree.tree_map_only(
             Tensor,
             lambda tensor: tensor[:, None] if tensor.ndim else tensor,
@@ -212,6 +196,14 @@ class DSWEKF(nn.Module):
             filtered = Gaussian(track.mean, track.covariance)
             mean, covariance = smoother.smooth(filtered, self.motion, valid, **motion_inputs)
         return track._replace(mean=mean, covariance=covariance)
+
+    def _nothing_observed(self, belief: Gaussian) -> dict[str, Tensor]:
+        """A row of NaN, which tells `forward` the batch size, the dtype and the device."""
+        if not isinstance(belief, Gaussian):
+            raise InputError(f"belief must be a Gaussian, not a {type(belief).__name__}")
+        batch = max(belief.mean.shape[:-1].numel(), belief.covariance.shape[:-2].numel())
+        name, sensor = next(iter(self.sensors.items()))
+        return {name: belief.mean.new_full((batch, sensor.size), torch.nan)}
 
     def _system(self, weights: WeightRule | WeightFunction | None) -> loop.System:
         function = weights if callable(weights) else None
@@ -245,15 +237,6 @@ class DSWEKF(nn.Module):
             f"the filter left the finite numbers in sequence {sequence} at step {step}: "
             f"look for a value there that is too large for {track.mean.dtype}, or a model's NaN"
         )
-
-
-def _run(
-    backend: str, system: loop.System, prior: Belief, inputs: Inputs, size: tuple[int, int]
-) -> Track:
-    if backend == "fused":
-        return fused.unroll(system, prior, inputs, size)
-    step = loop.compiled_step() if backend == "compiled" else loop.step
-    return loop.unroll(system, prior, inputs, size, step)
 
 
 def _held(track: Track, valid: Tensor) -> Track:

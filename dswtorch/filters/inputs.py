@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
 from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, WeightRule
-from dswtorch.models.noise import check_covariance, surely_finite
+from dswtorch.models.noise import check_covariance, cholesky, deviation, surely_finite
 from dswtorch.models.sensors import Sensor
 
 
@@ -26,6 +26,7 @@ class Inputs(NamedTuple):
     control: Tensor | None
     process_scale: Tensor | None
     features: Tensor | None
+    noise_roots: tuple[Tensor | None, ...]
 
     def between(self, start: int, stop: int) -> "Inputs":
         """The steps from `start` up to `stop`."""
@@ -73,8 +74,11 @@ class Shaper:
         self.dtype = dtype
 
     @classmethod
-    def of(cls, sensors: Mapping[str, Sensor], observations: Mapping[str, Tensor]) -> "Shaper":
+    def of(
+        cls, sensors: Mapping[str, Sensor], observations: Mapping[str, Tensor | None]
+    ) -> "Shaper":
         _check_names(observations, sensors, "observations")
+        observations = {name: y for name, y in observations.items() if y is not None}
         if not observations:
             raise InputError(f"observations holds none of the streams {list(sensors)}")
         for name, observed in observations.items():
@@ -114,21 +118,21 @@ class Shaper:
             return self._cast(value).expand(1, 1, *tail)
         return self.per_step(value, name, *tail)
 
-    def observations(self, given: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+    def observations(self, given: Mapping[str, Tensor | None]) -> tuple[Tensor, ...]:
         """In the order of the sensors. A stream that is not given is missing throughout."""
         return tuple(
             self.per_step(given[name], f"observations[{name!r}]", sensor.size)
-            if name in given
+            if given.get(name) is not None
             else self.number_or_per_step(torch.nan, name, sensor.size)
             for name, sensor in self.sensors.items()
         )
 
-    def geometry(self, given: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+    def geometry(self, given: Mapping[str, Tensor | None]) -> tuple[Tensor, ...]:
         """Each sensor's geometry: row by row where given, otherwise its own."""
         _check_names(given, self.sensors, "geometry")
         shaped = []
         for name, sensor in self.sensors.items():
-            if name in given:
+            if given.get(name) is not None:
                 geometry = self.per_step(given[name], f"geometry[{name!r}]", None)
             elif sensor.geometry is None:
                 geometry = torch.empty(1, 1, 0, dtype=self.dtype, device=self.device)
@@ -142,6 +146,30 @@ class Shaper:
                 )
             shaped.append(geometry)
         return tuple(shaped)
+
+    def noise(self, inputs: Inputs, given: Mapping[str, Tensor | None]) -> Inputs:
+        """`inputs` with the roots of the noise `given` row by row. A NaN variance is a gap."""
+        _check_names(given, self.sensors, "noise")
+        observations, roots = list(inputs.observations), list(inputs.noise_roots)
+        for place, (stream, sensor) in enumerate(self.sensors.items()):
+            noise, name = given.get(stream), f"noise[{stream!r}]"
+            if noise is None:
+                continue
+            is_full = getattr(noise, "ndim", 0) > 3
+            noise = self.per_step(noise, name, *[sensor.size] * (1 + is_full))
+            variances = noise.diagonal(dim1=-2, dim2=-1) if is_full else noise
+            seen = ~(observations[place].isnan() | variances.isnan())
+            observations[place] = observations[place].where(seen, torch.nan)
+            variances = variances.where(seen, 1)
+            check_not_negative(variances, name)
+            if has_values(noise):
+                _refuse(variances, variances.isinf(), name, "must be finite or NaN")
+            if is_full:
+                noise = noise.where(seen[..., None] & seen[..., None, :], variances.diag_embed())
+                if has_values(noise):
+                    check_covariance(noise, name)
+            roots[place] = cholesky(noise) if is_full else deviation(variances).diag_embed()
+        return inputs._replace(observations=tuple(observations), noise_roots=tuple(roots))
 
     def weights(self, given: WeightRule | None) -> WeightRule:
         """None means 1 for every stream."""

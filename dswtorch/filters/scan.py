@@ -25,6 +25,7 @@ BACKENDS = ("auto", "torch", "fused", "triton")
 # A kernel is unrolled, so the time to compile it grows with the operations in a step.
 MOST_OPERATIONS = 150_000
 _KEPT_PLANS = 128
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 class Set(NamedTuple):
@@ -79,7 +80,7 @@ def _size(carry: list[Tensor], rows: list[Tensor], sets: list[bool]) -> tuple[in
     return max(batches, default=1), max(lengths, default=1), max(counts, default=0)
 
 
-def _loop(step: Step, carry: Any, rows: Any, batch: int, length: int) -> tuple[Any, Any]:
+def loop(step: Step, carry: Any, rows: Any, batch: int, length: int) -> tuple[Any, Any]:
     def spread(row: Tensor) -> Sequence[Tensor]:
         if row.shape[1] == 1:
             return [row[:, 0].expand(batch, *row.shape[2:])] * length
@@ -129,6 +130,12 @@ class _Plan(NamedTuple):
     outputs: _Tree
 
 
+class _Refusal(NamedTuple):
+    reason: str
+    certain: bool = True
+    """False if it may be the fault of the examples."""
+
+
 class _Call:
     """The arguments of one scan."""
 
@@ -142,18 +149,24 @@ class _Call:
             for row, is_set in zip(self.rows, self.rows_tree.sets, strict=True)
         ]
 
-    def plan(self, backend: str, most: int) -> "_Plan | str":
-        """The kernels for this call, or why there are none."""
+    def has_data(self) -> bool:
+        """False for empty tensors, and for those of a subclass, which may have no memory."""
+        plain = all(type(t) in _PLAIN and not t.is_meta for t in self.carry + self.rows)
+        return plain and 0 not in self.size[: 3 if ROW in self.levels else 2]
+
+    def plan(self, most: int) -> _Plan | _Refusal:
+        """The traced step for this call, or why there is none."""
+        self.warned: set[str | None] = set()
         try:
             self.code = Fingerprint(self.step)
         except UntraceableError as error:
-            return str(error)
+            return _Refusal(str(error))
         tensors = (*self.carry, *self.rows, *self.code.tensors)
         self.learning = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
         # Traced in a batch of another size, a step that holds something for each sequence fails.
         self.traced_batch = 3 if self.size[0] == 2 else 2
         key = (
-            (backend, most, self.learning, self.traced_batch, torch.get_default_dtype()),
+            (most, self.learning, self.traced_batch, torch.get_default_dtype()),
             (self.code.key, self.carry_tree, self.rows_tree),
             tuple((part.shape[1:], part.dtype) for part in self.carry),
             tuple(
@@ -162,13 +175,12 @@ class _Call:
             ),
         )
         with _planning:
-            plan = _plans.pop(key, None) or self._new_plan(backend, most)
-            _plans[key] = plan
+            plan, self.warned = _plans[key] = _plans.pop(key, None) or (self._trace(most), set())
             if len(_plans) > _KEPT_PLANS:
                 _plans.popitem(last=False)
         return plan
 
-    def _new_plan(self, backend: str, most: int) -> "_Plan | str":
+    def _trace(self, most: int) -> _Plan | _Refusal:
         from dswtorch.filters.kernels import graph  # loaded on first use, as are the compilers
         from dswtorch.filters.kernels.function import Program
 
@@ -183,7 +195,7 @@ class _Call:
             return after, outputs, tree.sets
 
         if not all(tensor.is_floating_point() for tensor in self.carry + self.rows):
-            return "the carry or the rows are not floats"
+            return _Refusal("the carry or the rows are not floats")
         try:
             with self.code.unchanged():
                 traced = graph.trace(
@@ -194,14 +206,12 @@ class _Call:
                     most=most,
                 )
         except UntraceableError as error:
-            return str(error)
+            return _Refusal(str(error))
         except Exception as error:  # if the fault is the step's own, the loop will raise it
-            return f"tracing it raised {type(error).__name__}: {error}"
-        from dswtorch.filters.kernels.cpu import CpuKernel
+            return _Refusal(f"tracing it raised {type(error).__name__}: {error}", certain=False)
+        return _Plan(Program(traced, self.learning), output_trees[0])
 
-        return _Plan(Program(traced, self.learning, CpuKernel), output_trees[0])
-
-    def run(self, plan: _Plan) -> tuple[Any, Any]:
+    def run(self, plan: _Plan, target: str) -> tuple[Any, Any]:
         from dswtorch.filters.kernels.function import Scan
 
         step, size, places = self.step, self.size, plan.program.graph.constants
@@ -213,15 +223,28 @@ class _Call:
             carry = carry_tree.filled(tensors[:count])
             rows = rows_tree.filled(tensors[count:first_constant])
             with _Substituting([current[place] for place in places], tensors[first_constant:]):
-                return _split(_loop(step, carry, rows, *size[:2]))[0]
+                return _split(loop(step, carry, rows, *size[:2]))[0]
 
         constants = [self.code.tensors[place] for place in places]
-        results = Scan.apply(plan.program, size, reference, *self.carry, *self.rows, *constants)
+        results = Scan.apply(
+            plan.program, target, size, reference, *self.carry, *self.rows, *constants
+        )
         return carry_tree.filled(results[:count]), plan.outputs.filled(results[count:])
 
 
-_plans: OrderedDict[Hashable, _Plan | str] = OrderedDict()
+_plans: OrderedDict[Hashable, tuple[_Plan | _Refusal, set[str | None]]] = OrderedDict()
 _planning = threading.RLock()
+
+
+def kernel_backend(device: torch.device) -> str | None:
+    """The kind of kernel that runs on `device`, if there is one."""
+    return {"cpu": "fused", "cuda": "triton"}.get(device.type)
+
+
+def obstacle(step: Step, carry: Any, rows: Any, most: int = MOST_OPERATIONS) -> str | None:
+    """What in `step` itself keeps it from a kernel, as far as CPU examples can show."""
+    plan = _Call(step, carry, rows).plan(most)
+    return plan.reason if isinstance(plan, _Refusal) and plan.certain else None
 
 
 def scan(
@@ -235,23 +258,27 @@ def scan(
         carry: a pytree of float tensors (B | 1, ...). The last one is returned first.
         rows: a pytree of float tensors (B | 1, T | 1, ...), and of `Set`s with one J.
         backend: "torch" loops in Python, as do all while torch traces or transforms the call.
-            "fused" is the CPU kernel. "auto" takes it if it can, and otherwise warns and loops.
+            "fused" is the CPU kernel and "triton" the GPU's. "auto" takes the device's kernel if
+            it can, and otherwise warns and loops.
         most: how many scalar operations a step in a kernel may have.
     """
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {BACKENDS}, not {backend!r}")
     call = _Call(step, carry, rows)
-    plain = all(
-        type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu for t in call.carry + call.rows
-    )
-    empty = 0 in call.size[:2] or (call.size[2] == 0 and ROW in call.levels)
-    if backend == "torch" or being_transformed() or not plain or empty:
-        return _loop(step, carry, rows, *call.size[:2])
-    plan = call.plan(backend if backend != "auto" else "fused", most)
-    if not isinstance(plan, str):
-        return call.run(plan)
-    result = _loop(step, carry, rows, *call.size[:2])
+    device = call.carry[0].device
+    target = kernel_backend(device) if backend == "auto" else backend
+    if target in (None, "torch") or being_transformed() or not call.has_data():
+        return loop(step, carry, rows, *call.size[:2])
+    assert target is not None
+    plan = call.plan(most)
+    reason = plan.reason if isinstance(plan, _Refusal) else plan.program.obstacle(target, device)
+    if isinstance(plan, _Plan) and reason is None:
+        return call.run(plan, target)
+    result = loop(step, carry, rows, *call.size[:2])  # first, to raise what is the step's fault
     if backend != "auto":
-        raise InputError(f"backend={backend!r} cannot serve: {plan}")
-    warnings.warn(f"the step runs in a slow Python loop: {plan}", SlowPathWarning, stacklevel=2)
+        raise InputError(f"backend={backend!r} cannot serve: {reason}")
+    if reason not in call.warned:
+        call.warned.add(reason)
+        message = f"the model runs in a slow Python loop, since {reason}"
+        warnings.warn(message, SlowPathWarning, stacklevel=2)
     return result

@@ -15,7 +15,7 @@ from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
 from dswtorch.filters.scan import being_transformed
 from dswtorch.models.motion import Motion
-from dswtorch.models.noise import cholesky
+from dswtorch.models.noise import cholesky, deviation
 from dswtorch.models.sensors import Sensor
 
 # Added under a root that may be of zero; its reciprocal, squared, still fits in float32.
@@ -48,7 +48,7 @@ class Innovation(NamedTuple):
     jacobian: Tensor
     """(..., Dy, Dx): R^−½ H"""
     log_normalizer: Tensor
-    """(): log |2π R|"""
+    """() or (...): log |2π R|"""
 
 
 def rounding_margin(size: int, dtype: torch.dtype) -> float:
@@ -67,9 +67,10 @@ def triangularize(wide: Tensor) -> Tensor:
     """The lower-triangular S (..., D, D) with S Sᵀ = A Aᵀ, for A (..., D, K), by Gram-Schmidt."""
     size = wide.shape[-2]
     if size > 12 and not being_transformed():  # where LAPACK beats a Python loop
-        floor = TINY**0.5 * torch.eye(size, dtype=wide.dtype, device=wide.device)
-        full_rank = torch.cat([wide.mT, floor.expand(*wide.shape[:-2], -1, -1)], -2)
-        return torch.linalg.qr(full_rank).R.mT
+        least = TINY**0.5 * torch.eye(size, dtype=wide.dtype, device=wide.device)
+        full_rank = torch.cat([wide.mT, least.expand(*wide.shape[:-2], -1, -1)], -2)
+        lower = torch.linalg.qr(full_rank).R.mT
+        return lower * lower.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
     columns = []
     for done in range(size):
         first = wide[..., :1, :]
@@ -87,7 +88,7 @@ def predicted_spread(
     driven = getattr(motion, "driven_noise_root", None)
     noise = motion.noise_root(dt) if driven is None else driven(belief.mean, dt, control)
     if process_scale is not None:
-        noise = noise * process_scale.sqrt()[..., None, None]
+        noise = noise * deviation(process_scale)[..., None, None]
     return torch.cat([_product(motion.jacobian(belief.mean, dt, control), belief.root), noise], -1)
 
 
@@ -110,29 +111,86 @@ def predict(
 
 
 def innovate(
-    sensor: Sensor, state: Tensor, observed: Tensor, geometry: Tensor | None = None
+    sensor: Sensor,
+    state: Tensor,
+    observed: Tensor,
+    geometry: Tensor | None = None,
+    *,
+    seen: Tensor | None = None,
+    noise_root: Tensor | None = None,
+    root: Tensor | None = None,
 ) -> Innovation:
-    """Linearise `sensor` at `state` (..., Dx) against `observed` (..., Dy), which holds no NaN."""
+    """Linearise `sensor` at `state` (..., Dx) against `observed` (..., Dy).
+
+    Args:
+        seen: (..., Dy), or (..., 1) for all: which numbers count. The others give rows of zeros.
+            Without it, `observed` must hold no NaN.
+        noise_root: the lower root (..., Dy, Dy) of a covariance to use for the configured one.
+        root: the belief's (..., Dx, Dx), to which the least noise of an exact sensor is scaled.
+    """
     expected, jacobian = sensor.expect(state, geometry)
-    residual = sensor.residual(observed, expected)
-    root = sensor.noise.compact_root().to(state)
-    if sensor.noise.is_full:
-        deviations = root.diagonal()
-        residual = _substitute(root, residual[..., None])[..., 0]
-        jacobian = _substitute(root, jacobian)
+    # NaN goes before any arithmetic: masked afterwards, it would still reach the gradient.
+    residual = sensor.residual(
+        observed if seen is None else observed.where(seen, expected.detach()), expected
+    )
+    noise, least = sensor.noise, None
+    if noise.is_singular or noise_root is not None:
+        least = _least_variance(expected, jacobian, root)
+    if noise.is_full or noise_root is not None:
+        lower = noise.root().to(state) if noise_root is None else noise.learned(noise_root)
+        lower = _usable(lower, seen, least)
+        deviations = lower.diagonal(dim1=-2, dim2=-1)
+        whitened = _substitute(lower, _beside(jacobian, residual, seen))
+        jacobian, residual = whitened[..., :-1], whitened[..., -1]
     else:
-        deviations = root
-        residual, jacobian = residual / root, jacobian / root[:, None]
-    log_normalizer = 2 * deviations.log().sum() + sensor.size * math.log(math.tau)
-    return Innovation(residual, jacobian, log_normalizer)
+        deviations = noise.compact_root().to(state)
+        if least is not None:
+            deviations = deviations.where(deviations > TINY**0.5, (deviations**2 + least).sqrt())
+        residual, jacobian = residual / deviations, jacobian / deviations[..., None]
+        if seen is not None:
+            residual, jacobian = residual.where(seen, 0), jacobian.where(seen[..., None], 0)
+    logs = 2 * deviations.log() + math.log(math.tau)
+    return Innovation(residual, jacobian, (logs if seen is None else logs.where(seen, 0)).sum(-1))
+
+
+def _least_variance(expected: Tensor, jacobian: Tensor, root: Tensor | None) -> Tensor:
+    """(..., Dy): the noise given to an exact measurement, which is what rounding leaves anyway."""
+    eps = torch.finfo(expected.dtype).eps
+    least = (eps * expected).square() + TINY
+    if root is not None:
+        least = least + max(eps, 1e-11) * _product(jacobian, root).square().sum(-1)
+    return least.detach()
+
+
+def _usable(lower: Tensor, seen: Tensor | None, least: Tensor | None) -> Tensor:
+    """The root (..., D, D) of the noise of the numbers `seen` alone, with no pivot of zero."""
+    size = lower.shape[-1]
+    identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
+    lower = lower.tril()  # so that a kernel knows the zeros
+    if seen is not None and seen.shape[-1] > 1:
+        unseen = identity.where(~seen[..., None], 0)
+        lower = triangularize(torch.cat([lower.where(seen[..., None], 0), unseen], -1))
+    if least is None:
+        return lower
+    pivots = lower.diagonal(dim1=-2, dim2=-1).square()
+    lost = pivots <= 2 * rounding_margin(size, lower.dtype) * lower.square().sum(-1) + TINY
+    raised = (pivots + least.where(lost, 0)).sqrt()
+    return lower.where(identity == 0, raised[..., None])
+
+
+def _beside(jacobian: Tensor, residual: Tensor, seen: Tensor | None) -> Tensor:
+    """[H, residual] (..., Dy, Dx + 1), with zeros for the rows not `seen`."""
+    jacobian, residual = torch.broadcast_tensors(jacobian, residual[..., None])
+    both = torch.cat([jacobian, residual[..., :1]], -1)
+    return both if seen is None else both.where(seen[..., None], 0)
 
 
 def _substitute(lower: Tensor, right: Tensor) -> Tensor:
-    """lower⁻¹ (D, D) times `right` (..., D, K), in operations that ONNX has."""
+    """lower⁻¹ (..., D, D) times `right` (..., D, K), in operations that ONNX has."""
     solved = []
-    for row in range(len(lower)):
-        solved.append(right[..., :1, :] / lower[row, row])
-        right = right[..., 1:, :] - lower[row + 1 :, row, None] * solved[-1]
+    for row in range(lower.shape[-1]):
+        solved.append(right[..., :1, :] / lower[..., row, row, None, None])
+        right = right[..., 1:, :] - lower[..., row + 1 :, row, None] * solved[-1]
     return torch.cat(solved, -2)
 
 

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from dswtorch.errors import InputError
 from dswtorch.models.jacobian import automatic_jacobian
-from dswtorch.models.noise import Noise, Values, as_constant, hold
+from dswtorch.models.noise import Constants, Noise, Values, as_constant, deviation, hold
 
 
-class Motion(nn.Module):
+class Motion(Constants):
     """x' = forward(x, dt, control) + noise, for a state of `size` numbers.
 
     A subclass defines `forward`, and may override `jacobian` and `noise_root`. `noise` is the
@@ -40,7 +40,7 @@ class Motion(nn.Module):
 
     def noise_root(self, dt: Tensor) -> Tensor:
         """G (..., Dx, K) with process noise Q = G Gᵀ over `dt` (...)."""
-        return dt.sqrt()[..., None, None] * self.noise.root().to(dt)
+        return deviation(dt)[..., None, None] * self.noise.root().to(dt)
 
 
 def _unit_root(order: int) -> list[list[float]]:
@@ -62,7 +62,7 @@ def _kronecker(blocks: Tensor, block: Tensor) -> Tensor:
 
 
 def _kinematic_noise_root(order: int, dt: Tensor, density_root: Tensor) -> Tensor:
-    growth = [dt ** (power + 0.5) for power in reversed(range(order))]
+    growth = [deviation(dt) * dt**power for power in reversed(range(order))]
     entries = [growth[i] * unit for i, row in enumerate(UNIT_ROOTS[order]) for unit in row]
     return _kronecker(torch.stack(entries, -1).unflatten(-1, (order, order)), density_root)
 
@@ -187,7 +187,7 @@ class CoordinatedTurn(Motion):
 
     def noise_root(self, dt: Tensor) -> Tensor:
         planar = _kinematic_noise_root(2, dt, self.noise.root().to(dt))
-        turn = dt.sqrt()[..., None, None] * self.turn_noise.root().to(dt)
+        turn = deviation(dt)[..., None, None] * self.turn_noise.root().to(dt)
         pad = nn.functional.pad
         return pad(planar, (0, 1, 0, 1)) + pad(turn, (4, 0, 4, 0))
 

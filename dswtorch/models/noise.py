@@ -1,7 +1,8 @@
 """A noise covariance that stays positive while it is learned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,28 @@ from torch import Tensor, nn
 from dswtorch.errors import InputError
 
 Values = float | Sequence[float] | Sequence[Sequence[float]] | Tensor
+# What stands for a variance of 0, whose root would have an infinite slope.
+NEXT_TO_NOTHING = 1e-30
+
+
+class Constants(nn.Module):
+    """A module whose float64 constants become float32 on a device with no float64, as Apple's."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def moved(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(moved, recurse)
+
+
+def deviation(variance: Tensor) -> Tensor:
+    """The square root, such that the gradient by a `variance` of 0 still comes out right."""
+    return variance.where(variance != 0, variance + NEXT_TO_NOTHING).sqrt()
 
 
 def as_constant(value: object, name: str) -> Tensor:
@@ -35,8 +58,11 @@ def cholesky(covariance: Tensor) -> Tensor:
     symmetric = (covariance + covariance.mT) / 2
     precision = torch.finfo(covariance.dtype)
     # Relative to each variance, since any fixed amount is too much or nothing at some scale.
-    margin = symmetric.diagonal(dim1=-2, dim2=-1) * (2 * covariance.shape[-1] * precision.eps)
-    return torch.linalg.cholesky_ex(symmetric + (margin + precision.tiny**0.5).diag_embed())[0]
+    variances = symmetric.diagonal(dim1=-2, dim2=-1)
+    margin = (variances * (2 * covariance.shape[-1] * precision.eps)).masked_fill(
+        variances <= 0, NEXT_TO_NOTHING
+    )
+    return torch.linalg.cholesky_ex(symmetric + margin.diag_embed())[0]
 
 
 def surely_finite(tensor: Tensor) -> bool:
@@ -62,7 +88,7 @@ def check_covariance(covariance: Tensor, name: str, allow_singular: bool = True)
         raise InputError(f"{name} must be positive, but has the eigenvalue {eigenvalues.min():g}")
 
 
-class Noise(nn.Module):
+class Noise(Constants):
     """A covariance given as one variance, `size` variances or a (size, size) matrix.
 
     Learning keeps that form. It multiplies the configured root by a triangular factor with a
@@ -83,19 +109,25 @@ class Noise(nn.Module):
         self.is_full = configured.ndim == 2
         matrix = configured if self.is_full else configured.expand(size).diag_embed()
         check_covariance(matrix, "noise", allow_singular)
+        self.is_singular = bool(torch.linalg.cholesky_ex(matrix.detach()).info)
         hold(self, "configured", configured)
         self.log_factor = nn.Parameter(torch.zeros(configured.shape)) if learn else None
 
     def compact_root(self) -> Tensor:
         """Standard deviations (D,), or the lower root (D, D) of a full covariance."""
-        factor = self.log_factor
-        if not self.is_full:
-            root = self.configured.sqrt()
-            return (root if factor is None else root * factor.exp()).expand(self.size)
-        root = cholesky(self.configured)
-        if factor is None:
+        if self.is_full:
+            return self.learned(cholesky(self.configured))
+        root, factor = deviation(self.configured), self.log_factor
+        return (root if factor is None else root * factor.exp()).expand(self.size)
+
+    def learned(self, root: Tensor) -> Tensor:
+        """A configured lower `root` (..., D, D) times the learned factor, if there is one."""
+        if self.log_factor is None:
             return root
-        return root @ (factor.tril(-1) + factor.diagonal().exp().diag_embed()).to(root)
+        factor = self.log_factor.to(root)
+        if not self.is_full:
+            return root * factor.exp()
+        return root @ (factor.tril(-1) + factor.diagonal().exp().diag_embed())
 
     def root(self) -> Tensor:
         """The lower-triangular L (D, D) with covariance L Lᵀ."""

@@ -6,14 +6,14 @@ from torch import Tensor, nn
 from dswtorch.angles import wrap
 from dswtorch.errors import InputError
 from dswtorch.models.jacobian import automatic_jacobian
-from dswtorch.models.noise import Noise, Values, as_constant, hold
+from dswtorch.models.noise import Constants, Noise, Values, as_constant, hold
 
 # Keep a target that stands on a sensor, or behind a camera, from dividing by zero.
 MIN_SQUARED_DISTANCE = 1e-12
 MIN_DEPTH = 1e-3
 
 
-class Sensor(nn.Module):
+class Sensor(Constants):
     """y = scale · forward(x, geometry) + offset + noise, for a measurement of `size` numbers.
 
     A subclass defines `forward`, and may override `jacobian` and `residual`. `noise` is a variance,
@@ -24,6 +24,7 @@ class Sensor(nn.Module):
     geometry: Tensor | None
     geometry_sizes: tuple[int, ...] | None = None  # None accepts any geometry, or none
     state_needed = 1
+    partial_rows = True  # whether a row's other numbers still count if one is NaN
 
     def __init__(
         self,
@@ -37,7 +38,7 @@ class Sensor(nn.Module):
     ) -> None:
         super().__init__()
         self.size = size
-        self.noise = Noise(noise, size, learn_noise)
+        self.noise = Noise(noise, size, learn_noise, allow_singular=True)
         fixed = None if geometry is None else as_constant(geometry, "geometry")
         hold(self, "geometry", fixed)
         self.offset = nn.Parameter(torch.zeros(size)) if learn_offset else None
@@ -63,7 +64,7 @@ class Sensor(nn.Module):
         """The calibrated measurement (..., Dy) and its Jacobian (..., Dy, Dx)."""
         if geometry is None:
             geometry = state.new_zeros(0) if self.geometry is None else self.geometry.flatten()
-        batch = torch.broadcast_shapes(state.shape[:-1], geometry.shape[:-1])
+        batch = torch.broadcast_tensors(state[..., :0], geometry[..., :0])[0].shape[:-1]
         state, geometry = state.expand(*batch, -1), geometry.to(state).expand(*batch, -1)
         value = self(state, geometry)
         if value.shape != (*batch, self.size):
@@ -97,6 +98,7 @@ class RotatingVector(Sensor):
     """[cos φ, sin φ] of the angle φ that leads the state. Offset and scale act on φ."""
 
     geometry_sizes = (0,)
+    partial_rows = False
 
     def __init__(self, noise: Values, **learn: bool) -> None:
         super().__init__(2, noise, geometry=None, **learn)

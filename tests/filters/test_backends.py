@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import dswtorch as dsw
-from dswtorch.filters import loop
+from dswtorch.filters import backends, loop
 from tests.filters.scenes import F64, MOTIONS, SENSORS, azimuth_filter, build, problem
 
 PAIRINGS = [
@@ -51,7 +51,7 @@ def test_three_back_ends_agree(motion, sensors, iterations, monkeypatch):
     captured = torch.compile(
         loop.step, fullgraph=True, dynamic=False, backend="eager", recompile_limit=256
     )
-    monkeypatch.setattr(loop, "compiled_step", lambda: captured)
+    monkeypatch.setattr(backends, "compiled_step", lambda: captured)
 
     @settings(max_examples=4)
     @given(seed=st.integers(0, 2**31))
@@ -114,25 +114,33 @@ def test_threads_and_strides_do_not_change_the_result():
         torch.set_num_threads(threads)
 
 
-class Subclassed(dsw.RotatingVector):
-    pass
+class Branching(dsw.RotatingVector):
+    def residual(self, observed, expected):
+        return observed - expected if observed.sum() > 0 else expected - observed
 
 
 def test_auto_says_which_and_why():
     ekf = azimuth_filter()
     assert ekf.choose_backend().name == "fused"
-    assert ekf.choose_backend("cuda").name == "compiled"
-    assert "function" in ekf.choose_backend(weights=lambda context: context.nis).reason
-    own = dsw.DSWEKF(ekf.motion, {"audio": Subclassed(0.1)})
+    assert ekf.choose_backend("cuda").name == "triton"
+    assert ekf.choose_backend("mps").name == "torch"
+    assert ekf.choose_backend(weights=lambda context: context.nis).name == "fused"
+    assert "lgamma" in ekf.choose_backend("cuda", lambda context: context.nis.lgamma()).reason
+    own = dsw.DSWEKF(ekf.motion, {"audio": Branching(0.1)})
     assert own.choose_backend().name == "torch"
-    assert "Subclassed" in own.choose_backend().reason
+    assert "branches" in own.choose_backend().reason
     large = dsw.DSWEKF(dsw.RandomWalk(40, 1.0), {"all": dsw.Position(40, 1.0)})
     assert large.choose_backend().name == "torch"
 
 
-def test_a_back_end_that_cannot_serve_is_an_error():
-    own = dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"audio": Subclassed(0.1)}, "fused")
-    with pytest.raises(dsw.InputError, match="Subclassed is not a built-in"):
+def test_what_cannot_be_traced_warns_once_or_is_an_error():
+    own = dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"audio": Branching(0.1)})
+    with pytest.warns(dsw.SlowPathWarning, match="branches") as caught:
+        for _ in range(3):
+            own({"audio": torch.zeros(1, 2, 2)})
+    assert len(caught) == 1
+    own.backend = "fused"
+    with pytest.raises(dsw.InputError, match="cannot serve: it branches"):
         own({"audio": torch.zeros(1, 2, 2)})
     with pytest.raises(dsw.InputError, match="backend must be one of"):
         azimuth_filter("fast")
@@ -142,9 +150,9 @@ PROGRAM = """
 import sys, torch, dswtorch as dsw
 heavy = {"lightning", "hydra", "cv2", "matplotlib", "numba", "llvmlite"} & set(sys.modules)
 assert not heavy, heavy
-from dswtorch.filters.fused import function
-assemble = function.assemble
-function.assemble = lambda *arguments: print("compiling") or assemble(*arguments)
+from llvmlite.binding import TargetMachine
+emit = TargetMachine.emit_object
+TargetMachine.emit_object = lambda *arguments: print("compiling") or emit(*arguments)
 ekf = dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"a": dsw.Position(1, 2.0)}, "fused")
 print(round(ekf({"a": torch.ones(1, 1, 1)}).mean.item(), 4))
 """

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_map_only
 
 import dswtorch as dsw
-from dswtorch.filters import loop
+from dswtorch.filters import backends, loop
 from tests.filters.scenes import F64, MOTIONS, SENSORS, azimuth_filter, build, problem
 
 BACKENDS = ["torch", "fused"]
@@ -79,7 +79,7 @@ def test_every_model_runs_on_fake_cuda_tensors(motion):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("backend", ["torch", "compiled"])
+@pytest.mark.parametrize("backend", ["torch", "triton", "compiled"])
 def test_a_gpu_gives_the_track_of_the_cpu(backend):
     ekf = build("turn", SENSORS)
     arguments = problem(ekf)
@@ -89,7 +89,7 @@ def test_a_gpu_gives_the_track_of_the_cpu(backend):
     assert_close(ekf.cuda()(**moved), expected, check_device=False)
 
 
-def test_the_compiled_step_is_one_graph_for_all_steps(monkeypatch):
+def test_the_compiled_step_is_one_graph_for_all_steps_and_batches(monkeypatch):
     graphs = []
 
     def count(graph, example_inputs):
@@ -97,10 +97,11 @@ def test_the_compiled_step_is_one_graph_for_all_steps(monkeypatch):
         return graph
 
     torch.compiler.reset()
-    counted = torch.compile(loop.step, fullgraph=True, dynamic=False, backend=count)
-    monkeypatch.setattr(loop, "compiled_step", lambda: counted)
+    counted = torch.compile(loop.step, fullgraph=True, backend=count)
+    monkeypatch.setattr(backends, "compiled_step", lambda: counted)
     ekf = azimuth_filter("compiled")
-    ekf(**problem(ekf, steps=20))
+    for batch in (3, 4, 7):
+        ekf(**problem(ekf, batch, steps=5))
     assert len(graphs) == 1
 
 

@@ -21,6 +21,10 @@ class CpuKernel:
         text, self._scratch, self._per_row, self._tape = assemble(loop, self._lanes)
         self._code = MachineCode(text)
 
+    def prepare(self, device: torch.device) -> None:
+        if device.type != "cpu":
+            raise ValueError(f"the data is on {device.type}, and it runs on the CPU")
+
     def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor:
         size = -(-batch // self._lanes) * steps * self._tape
         return torch.empty(size, dtype=torch.uint8, device=device)

@@ -16,27 +16,51 @@ Reference = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 
 class Kernel(Protocol):
+    def prepare(self, device: torch.device) -> None:
+        """Raise if this cannot run on `device`."""
+
     def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor: ...
 
     def __call__(self, size: Size, arrays: Sequence[Tensor], tape: Tensor) -> None: ...
 
 
+def _build(target: str, loop: loops.Loop, bits: int) -> Kernel:
+    if target == "triton":
+        from dswtorch.filters.kernels.gpu import GpuKernel
+
+        return GpuKernel(loop)
+    from dswtorch.filters.kernels.cpu import CpuKernel
+
+    return CpuKernel(loop, bits)
+
+
 class Program:
-    """A step's forward kernel, and a reverse one for each choice of results and gradients."""
+    """A step's kernels for each target: one forward, and one for each choice of gradients."""
 
-    def __init__(
-        self, graph: Graph, learning: bool, build: Callable[[loops.Loop, int], Kernel]
-    ) -> None:
-        self.graph, self._build = graph, build
-        self._bits = min(port.bits for port in graph.before)
-        self.forward = build(loops.forward(graph, learning), self._bits)
-        self._reverse: dict[tuple[tuple[bool, ...], ...], Kernel] = {}
+    def __init__(self, graph: Graph, learning: bool) -> None:
+        self.graph, self._learning = graph, learning
+        self._kernels: dict[tuple[Any, ...], Kernel] = {}
+        self._obstacles: dict[tuple[str, torch.device], str | None] = {}
 
-    def backward(self, seeded: tuple[bool, ...], wanted: tuple[bool, ...]) -> Kernel:
-        if (seeded, wanted) not in self._reverse:
-            loop = loops.backward(self.graph, seeded, wanted)
-            self._reverse[seeded, wanted] = self._build(loop, self._bits)
-        return self._reverse[seeded, wanted]
+    def kernel(self, target: str, *choice: tuple[bool, ...]) -> Kernel:
+        """The forward kernel, or for the `choice` that `loops.backward` takes, a reverse one."""
+        key, graph = (target, *choice), self.graph
+        if key not in self._kernels:
+            loop = (
+                loops.backward(graph, *choice) if choice else loops.forward(graph, self._learning)
+            )
+            self._kernels[key] = _build(target, loop, min(port.bits for port in graph.before))
+        return self._kernels[key]
+
+    def obstacle(self, target: str, device: torch.device) -> str | None:
+        """Why `target` cannot run on `device`, if it cannot."""
+        if (target, device) not in self._obstacles:
+            try:
+                self.kernel(target).prepare(device)
+                self._obstacles[target, device] = None
+            except Exception as error:  # compilers and drivers raise all kinds
+                self._obstacles[target, device] = f"the {target} kernel cannot be built: {error}"
+        return self._obstacles[target, device]
 
 
 def _dense(array: Tensor) -> Tensor:
@@ -64,7 +88,7 @@ class Scan(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, program: Program, size: Size, reference: Reference, *tensors: Tensor
+        ctx: Any, program: Program, target: str, size: Size, reference: Reference, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         graph, device = program.graph, tensors[0].device
         count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
@@ -76,8 +100,9 @@ class Scan(torch.autograd.Function):
             )
         last = [torch.empty(size[:1] + p.shape, dtype=p.dtype, device=device) for p in graph.before]
         outputs = [_empty(port, port.level, size, device) for port in graph.outputs]
-        tape = program.forward.new_tape(*size[:2], device)
-        program.forward(size, arrays + [part.unsqueeze(1) for part in last] + outputs, tape)
+        kernel = program.kernel(target)
+        tape = kernel.new_tape(*size[:2], device)
+        kernel(size, arrays + [part.unsqueeze(1) for part in last] + outputs, tape)
 
         results = (*last, *outputs)
         ports = graph.after + graph.outputs
@@ -86,17 +111,23 @@ class Scan(torch.autograd.Function):
         )
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(tape, *tensors, *arrays[count:])
-        ctx.plan = program, size, reference
+        ctx.plan = program, target, size, reference
         return results
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        program, size, reference = ctx.plan
-        graph, wanted = program.graph, ctx.needs_input_grad[3:]
+        program, target, size, reference = ctx.plan
+        graph, wanted = program.graph, ctx.needs_input_grad[4:]
         tape, *saved = ctx.saved_tensors
         tensors, arrays = saved[: len(wanted)], saved[len(wanted) :]
         if torch.is_grad_enabled() or not all(map(_is_plain, seeds)):
-            return None, None, None, *_differentiable_gradients(reference, tensors, seeds, wanted)
+            return (
+                None,
+                None,
+                None,
+                None,
+                *_differentiable_gradients(reference, tensors, seeds, wanted),
+            )
 
         count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
         arrays += [
@@ -112,12 +143,14 @@ class Scan(torch.autograd.Function):
                 )
                 # Autograd sums over the batch for a tensor that all sequences share.
                 gradients[place] = arrays[-1].squeeze(1) if place < count else arrays[-1]
-        program.backward(tuple(seed is not None for seed in seeds), wanted)(size, arrays, tape)
+        program.kernel(target, tuple(seed is not None for seed in seeds), wanted)(
+            size, arrays, tape
+        )
         for place in range(first_constant, len(tensors)):
             shares = gradients[place]
             if shares is not None:
                 gradients[place] = shares.sum((0, 1)).to(tensors[place])
-        return None, None, None, *gradients
+        return None, None, None, None, *gradients
 
 
 def _differentiable_gradients(
