@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,7 @@ class Table:
         return [*self.name.split("_"), ""][1] or "all"
 
 
-TableLike = Table | str | os.PathLike[str] | pd.DataFrame | Mapping[str, pd.DataFrame]
+TableLike: TypeAlias = Table | str | os.PathLike[str] | pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 def read_table(path: str | Path) -> Table:

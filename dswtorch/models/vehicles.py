@@ -168,6 +168,7 @@ class RangeBearing(Sensor):
     camera finds from a landmark's size. `learn_depth` learns it from there.
     """
 
+    depth: Tensor
     geometry_sizes = (2, 3)
     state_needed = 3
 

@@ -86,6 +86,13 @@ def _usable_streams(tables: Sequence[Table]) -> list[str]:
         raise InputError("structure inference needs at least one table")
     where = tables[0].source or tables[0].name
     where += f" and {len(tables) - 1} more" if len(tables) > 1 else ""
+    for table in tables:
+        for stream in table.sets:
+            if table.column(f"{stream}.azimuth_deg") is not None:
+                raise InputError(
+                    f"{table.source or table.name}: the stream {stream} is a set, but structure "
+                    "inference takes one azimuth a stream and step"
+                )
     if not has_azimuths(tables):
         raise InputError(
             f"{where}: structure inference needs <stream>.azimuth_deg columns, all measured from "
