@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -13,7 +14,7 @@ from dswtorch.training.folder import BEST, LAST, write_settings
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning's checkpoints through our own writer and reader."""
+    """Lightning's checkpoints written atomically, and read without running any code."""
 
     def save_checkpoint(
         self, stored: dict[str, Any], path: Any, storage_options: Any = None
@@ -21,7 +22,8 @@ class AtomicCheckpoints(TorchCheckpointIO):
         checkpoint.write(stored, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return checkpoint.read(path)
+        # Also the bare weights that a forked process hands back. Ours are checked before this.
+        return torch.load(path, map_location="cpu", weights_only=True)
 
 
 class KeepSettings(Callback):
