@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUN := outputs/$(shell date +%Y-%m-%d_%H-%M-%S)
 
-.PHONY: install train test lint
+.PHONY: install train test lint docs
 
 install: .venv/installed
 
@@ -25,3 +25,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs site
+	@echo "The manual: site/index.html"

@@ -15,7 +15,7 @@ from dswtorch.tracking.export import export_step
 @command("export")
 def main(config: DictConfig) -> None:
     if not all(map(find_spec, ("onnx", "onnxscript"))):
-        raise InputError("exporting needs the onnx extra: pip install 'dswtorch[onnx]'")
+        raise InputError("exporting needs the onnx extra: pip install onnx onnxscript")
     if Path(str(config.output)).suffix.lower() != ".onnx":
         raise InputError(f"output={config.output}: the name must end in .onnx")
     refuse_existing(config.output, config.overwrite)

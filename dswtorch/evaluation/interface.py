@@ -50,8 +50,8 @@ def evaluate(
 
     Returns:
         A row for each method, of which "learned" is the tracker. `rmse` and `std` are the mean and
-            the deviation of the sequences' RMSEs, `coverage` is the share of steps whose 95 %
-            region holds the truth, and `reach` is its radius. `attrs["unit"]` is their unit.
+        the deviation of the sequences' RMSEs, `coverage` is the share of steps whose 95 %
+        region holds the truth, and `reach` is its radius. `attrs["unit"]` is their unit.
     """
     if by not in (None, *_BREAKDOWNS):
         raise InputError(f"by: expected one of {', '.join(_BREAKDOWNS)}, not {by!r}")

@@ -88,7 +88,12 @@ def test_noise_offset_and_scale_are_recovered_by_learning():
 
 @pytest.mark.parametrize(
     ("noise", "message"),
-    [(-0.1, "positive"), (math.nan, "finite"), ([1, 2, 3], "shape"), ([[1, 2], [2, 1]], "positive")],
+    [
+        (-0.1, "positive"),
+        (math.nan, "finite"),
+        ([1, 2, 3], "shape"),
+        ([[1, 2], [2, 1]], "positive"),
+    ],
 )
 def test_bad_noise_is_refused(noise, message):
     with pytest.raises(dsw.InputError, match=message):
