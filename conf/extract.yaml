@@ -9,7 +9,7 @@ output_dir: null  # gets a table for each, named after its folder
 
 rig: null         # with input, the rig of the folders that have none of their own
 person: null      # whose truth to take; null is the first in the file
-face_file: null   # a YuNet ONNX model; null is Viola-Jones
+face_file: null   # a YuNet ONNX model, or viola_jones; null fetches YuNet once
 snr_db: null      # add white noise at this signal-to-noise ratio
 turn_deg: 0.0     # turn the picture counter-clockwise
 seed: 0           # of the noise

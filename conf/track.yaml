@@ -6,7 +6,7 @@ defaults:
 audio: null       # a multichannel file, or a file for each microphone: [a.wav,b.wav] or "mic*.wav"
 video: null       # its own sound is used if it has a channel for each microphone
 rig: null         # where the microphones and the camera are
-face_file: null   # a YuNet ONNX model; null is Viola-Jones
+face_file: null   # a YuNet ONNX model, or viola_jones; null fetches YuNet once
 # ... or measurements.
 input: null       # a sequence table; for several speakers, a folder
 

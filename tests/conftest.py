@@ -5,6 +5,10 @@ import pytest
 import torch
 from hypothesis import settings
 
+# No test reaches for the model hub, or depends on what this machine has fetched from it.
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_CACHE"] = str(Path(__file__).parent / "no-models")
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

@@ -57,7 +57,7 @@ def _track_recording(config: DictConfig) -> pd.DataFrame:
 
     recording = open_recording(config.audio, config.video, config.rig)
     estimate = _estimator(config)
-    measurements = measure(recording, face_detector(config.face_file))
+    measurements = measure(recording, recording.video and face_detector(config.face_file))
     track = estimate(measurements.table)
     if config.overlay is not None:
         from dswtorch.speakers.single.overlay import write_overlay

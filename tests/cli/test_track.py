@@ -59,7 +59,7 @@ def test_render_extract_train_and_track(scenes):
     ("stream", "other", "limit"), [("audio", "video", 6), ("video", "audio", 1)]
 )
 def test_the_default_checkpoint_tracks_either_stream_alone(scenes, capsys, stream, other, limit):
-    found = tracked(*files(scenes / "s2_clean_1", stream))
+    found = tracked(*files(scenes / "s2_clean_1", stream), "face_file=viola_jones")
     assert list(found) == ["time", "azimuth_deg", "azimuth_std_deg", "audio.weight", "video.weight"]
     assert median_error(found, scenes / "s2_clean_1") < limit
     assert (found[f"{other}.weight"] == 0).all()

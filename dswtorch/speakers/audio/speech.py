@@ -7,6 +7,7 @@ from torch import Tensor
 
 _FLOOR = 1e-10  # of a bin's power, far below the rounding noise of 16-bit sound
 _SPEECH_SNR = 10**1.5  # the a-priori SNR assumed wherever speech is present
+_OPENING = 6  # frames taken for noise; should they hold a word, the next pause mends that
 
 
 class Speech(NamedTuple):
@@ -26,6 +27,7 @@ class SpeechAnalyser:
 
     def __init__(self) -> None:
         self._state: tuple[Tensor, Tensor, Tensor] | None = None
+        self._count = 0
 
     def __call__(self, power: Tensor) -> Speech:
         """Analyse `power` (T, C, F)."""
@@ -39,12 +41,18 @@ class SpeechAnalyser:
 
     def _recurse(self, power: Tensor) -> tuple[Tensor, Tensor]:
         if self._state is None:
-            noise = _first_noise(power)
-            self._state = noise, torch.zeros_like(noise), torch.zeros_like(noise)
+            zeros = torch.zeros_like(power[0])
+            self._state = zeros, zeros, zeros
         noise, mean_presence, clean = self._state
         offset = -torch.tensor(_SPEECH_SNR).log1p()
         noises, priors = [], []
         for frame in power:
+            self._count += 1
+            if self._count <= _OPENING:
+                noise = noise.lerp(frame, 1 / self._count).clamp_min(_FLOOR)
+                noises.append(noise)
+                priors.append(torch.zeros_like(noise))
+                continue
             presence = offset.addcdiv(frame, noise, value=_SPEECH_SNR / (1 + _SPEECH_SNR)).sigmoid()
             mean_presence = mean_presence.lerp(presence, 0.1)
             # A bin that always seems to hold speech would never learn of a louder noise.
@@ -56,9 +64,3 @@ class SpeechAnalyser:
             priors.append(prior)
         self._state = noise, mean_presence, clean
         return torch.stack(noises), torch.stack(priors)
-
-
-def _first_noise(power: Tensor) -> Tensor:
-    """The mean over the quietest frames, since a recording may begin in the middle of a word."""
-    quietest = power.sum(dim=(1, 2)).argsort()[: max(len(power) // 8, 8)]
-    return power[quietest].mean(dim=0).clamp_min(_FLOOR)

@@ -65,10 +65,9 @@ class Rig:
 
     def broadside(self) -> float | None:
         """The middle of the half circle that a line array searches; None for other arrays."""
-        flat = self.microphones[:, :2] - self.centre[:2]
-        _, extent, axes = np.linalg.svd(flat)
-        if extent[1] > 0.02 * extent[0]:
+        if not is_line(self.microphones):
             return None
+        axes = np.linalg.svd(self.microphones[:, :2] - self.centre[:2])[2]
         normal = math.atan2(axes[1, 1], axes[1, 0])
         facing = self.front
         if facing is None:
@@ -81,6 +80,13 @@ class Rig:
                 f"say where the speaker is with `front_deg: {one}` or `front_deg: {one - 180}`"
             )
         return normal if side > 0 else math.remainder(normal + math.pi, math.tau)
+
+
+def is_line(microphones: np.ndarray) -> bool:
+    """Whether the `microphones` (C, 3) lie on one line, seen from above."""
+    flat = microphones[:, :2] - microphones[:, :2].mean(axis=0)
+    extent = np.linalg.svd(flat, compute_uv=False)
+    return bool(extent[1] <= 0.02 * extent[0])
 
 
 def read_rig(path: str | Path) -> Rig:

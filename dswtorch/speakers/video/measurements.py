@@ -1,7 +1,7 @@
 """The video stream of a sequence table: the speaker's face, its azimuth and its reliability."""
 
 import math
-from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cv2
@@ -9,34 +9,36 @@ import numpy as np
 
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
-from dswtorch.speakers.media.frames import Frame
-from dswtorch.speakers.video.faces import FACE_WIDTH, FaceDetector
-from dswtorch.speakers.video.following import FaceFollower
+from dswtorch.speakers.video.faces import FACE_WIDTH
+from dswtorch.speakers.video.following import Sighting
 
+COLUMNS = ("video.azimuth_deg", "video.symmetry", "video.score", "video.size", "video.faces")
 _VOICE_REACH = math.radians(8)  # how near a voice must be to count for a face
-_CREDIT_LIFE = 4.0  # seconds in which a face's claim to be the speaker fades by 1/e
+_CREDIT_LIFE = 3.0  # seconds in which a face's claim to be the speaker fades by 1/e
+_LOYALTY = 1.5  # how many times the speaker's credit another face needs to take over
 
 
-class Sightings(NamedTuple):
-    """Every face of a video, N in all, in order of time."""
+class Seen(NamedTuple):
+    """The N heads of one picture."""
 
-    frame_times: np.ndarray  # (T,)
-    frame: np.ndarray  # (N,) index into `frame_times`
-    identity: np.ndarray  # (N,)
+    time: float
+    identities: list[int]
     boxes: np.ndarray  # (N, 4)
-    scores: np.ndarray  # (N,)
-    symmetry: np.ndarray  # (N,)
+    rows: np.ndarray  # (N, 5) the `COLUMNS`
 
 
-def find_faces(frames: Iterable[Frame], detector: FaceDetector) -> Sightings:
-    follow, times, rows = FaceFollower(detector), [], []
-    for index, (time, picture) in enumerate(frames):
-        times.append(time)
-        for face in follow(time, picture):
-            rows.append([index, face.identity, *face.box, face.score, symmetry(picture, face.box)])
-    found = np.reshape(rows, (-1, 8))
-    frame, identity = found[:, :2].astype(int).T
-    return Sightings(np.array(times), frame, identity, found[:, 2:6], found[:, 6], found[:, 7])
+def measure_heads(
+    time: float, picture: np.ndarray, heads: list[Sighting], camera: Camera, rig: Rig
+) -> Seen:
+    boxes = np.reshape([head.box for head in heads], (-1, 4))
+    columns = [
+        np.degrees(face_azimuths(boxes, camera, rig)),
+        [symmetry(picture, box) for box in boxes],
+        [head.score for head in heads],
+        boxes[:, 2] - boxes[:, 0],
+        [len(heads)] * len(heads),
+    ]
+    return Seen(time, [head.identity for head in heads], boxes, np.column_stack(columns))
 
 
 def symmetry(picture: np.ndarray, box: np.ndarray) -> float:
@@ -51,7 +53,7 @@ def symmetry(picture: np.ndarray, box: np.ndarray) -> float:
 
 
 def face_depths(boxes: np.ndarray, camera: Camera) -> np.ndarray:
-    """Roughly how far (N,) along the camera's axis the faces in `boxes` (N, 4) are, by size."""
+    """Roughly the `back_project` depths (N,) of the faces in `boxes` (N, 4), by their size."""
     return camera.intrinsics[0, 0] * FACE_WIDTH / (boxes[:, 2] - boxes[:, 0])
 
 
@@ -64,45 +66,47 @@ def face_azimuths(boxes: np.ndarray, camera: Camera, rig: Rig) -> np.ndarray:
     return rig.azimuth(camera.back_project(middles, face_depths(boxes, camera)))
 
 
-def choose_speaker(faces: Sightings, azimuths: np.ndarray, voice: np.ndarray) -> np.ndarray:
-    """For each frame (T,), the index of the speaker's face, or -1 if the frame has none.
+@dataclass
+class _Claim:
+    credit: float
+    first_seen: float
+    last_seen: float
 
-    A face earns credit by staying in view, by its size, and above all by being where the `voice`
-    (T,) is heard. So the choice holds through pauses, and moves when someone else takes over.
+
+class SpeakerChoice:
+    """Says, picture by picture, which head is the speaker's.
+
+    A head earns credit by staying in view, by its size, and above all by being where the voice is
+    heard. So the choice holds through pauses, and moves when someone else takes over.
     """
-    chosen = np.full(len(faces.frame_times), -1)
-    lapse = np.diff(faces.frame_times, prepend=faces.frame_times[0] - 0.04).clip(max=0.2)
-    heard = np.cos(azimuths - voice[faces.frame]) > math.cos(_VOICE_REACH)
-    widths = faces.boxes[:, 2] - faces.boxes[:, 0]
-    earned = lapse[faces.frame] * widths * np.where(heard, 10, 1)
-    credit: dict[int, tuple[float, float]] = {}  # by identity: how much, and as of when
-    best = np.zeros(len(chosen))
-    for index, (frame, identity) in enumerate(zip(faces.frame, faces.identity, strict=True)):
-        time = faces.frame_times[frame]
-        amount, since = credit.get(identity, (0.0, time))
-        amount = amount * math.exp((since - time) / _CREDIT_LIFE) + earned[index]
-        credit[identity] = amount, time
-        if amount > best[frame]:
-            best[frame], chosen[frame] = amount, index
-    return chosen
 
+    def __init__(self) -> None:
+        self._claims: dict[int, _Claim] = {}
+        self._speaker, self._time = -1, -math.inf
 
-def measure_video(
-    faces: Sightings, camera: Camera, rig: Rig, voice: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The `video.*` columns (T,) and the speaker's boxes (T, 4), NaN in frames with no face.
-
-    `voice` (T,) is the azimuth heard at each frame, or NaN; it only chooses among several faces.
-    """
-    azimuths = face_azimuths(faces.boxes, camera, rig)
-    chosen = choose_speaker(faces, azimuths, voice)
-    columns = {
-        "video.azimuth_deg": np.degrees(azimuths),
-        "video.symmetry": faces.symmetry,
-        "video.score": faces.scores,
-        "video.size": faces.boxes[:, 2] - faces.boxes[:, 0],
-        "video.faces": np.bincount(faces.frame)[faces.frame],
-    }
-    # Index -1 takes the NaN that is appended.
-    picked = {name: np.append(column, np.nan)[chosen] for name, column in columns.items()}
-    return picked, np.vstack([faces.boxes, np.full(4, np.nan)])[chosen]
+    def __call__(self, seen: Seen, voice_deg: float) -> int | None:
+        """An index into `seen`, or None while the speaker is out of sight."""
+        time, fading = seen.time, math.exp((self._time - seen.time) / _CREDIT_LIFE)
+        lapse, self._time = min(time - self._time, 0.2), time
+        claims = self._claims = {k: v for k, v in self._claims.items() if time - v.last_seen < 30}
+        for claim in claims.values():
+            claim.credit *= fading
+        heard = np.cos(np.radians(seen.rows[:, 0] - voice_deg)) > math.cos(_VOICE_REACH)
+        earned = lapse * np.sqrt(seen.boxes[:, 3] - seen.boxes[:, 1]) * np.where(heard, 10, 1)
+        for identity, amount in zip(seen.identities, earned, strict=True):
+            claim = claims.setdefault(identity, _Claim(0.0, time, time))
+            claim.credit, claim.last_seen = claim.credit + amount, time
+        if speaker := claims.get(self._speaker):
+            # A head that was never in view beside the speaker's may be the speaker's, come back.
+            rivals = [
+                identity
+                for identity in seen.identities
+                if claims[identity].credit > _LOYALTY * speaker.credit
+                or claims[identity].first_seen > speaker.last_seen
+            ]
+        else:
+            rivals = seen.identities
+        if rivals:
+            self._speaker = max(rivals, key=lambda one: claims[one].credit)
+            claims[self._speaker].credit = max(claims[one].credit for one in seen.identities)
+        return seen.identities.index(self._speaker) if self._speaker in seen.identities else None

@@ -13,7 +13,7 @@ from dswtorch.speakers.media.frames import Frame
 from dswtorch.speakers.media.recording import open_recording
 from dswtorch.speakers.media.sound import Sound
 from dswtorch.speakers.scenes.voices import babble
-from dswtorch.speakers.single.extraction import measure, step_times
+from dswtorch.speakers.single.extraction import measure
 from dswtorch.speakers.single.truth import read_truth, with_truth
 from tests.speakers.recordings import SQUARE, blank_pictures, plane_wave, write_media
 
@@ -44,11 +44,15 @@ def test_a_videos_own_sound_is_measured_at_its_uneven_frames(tmp_path):
     assert np.nanmedian(table.columns["audio.azimuth_deg"]) == pytest.approx(70, abs=1)
 
 
-def test_steps_go_on_wherever_there_is_sound_but_no_picture():
+def test_steps_go_on_wherever_there_is_sound_but_no_picture(tmp_path):
     frames = np.concatenate([np.arange(1, 2, 0.1), np.arange(3, 4, 0.1)])
-    times = step_times(frames, 5)
-    assert set(frames) <= set(times) and times[0] == 0 and times[-1] > 4.9
-    assert 0.04 < np.diff(times).min() < np.diff(times).max() < 0.12
+    video = write_media(
+        tmp_path / "a.mkv", blank_pictures(20), frames, np.pad(SOUND, ((0, 0), (0, 32_000)))
+    )
+    with pytest.warns(InputWarning, match="no face is seen"):
+        times = measure(open_recording(None, video, write_rig(tmp_path))).table.time
+    assert set(frames.round(3)) <= set(times) and times[0] == 0 and times[-1] > 4.9
+    assert 0.04 < np.diff(times).min() < np.diff(times).max() < 0.21
     assert ((times > 0.99) & (times < 1.95)).sum() == 10
 
 

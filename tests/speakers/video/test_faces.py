@@ -12,7 +12,8 @@ from dswtorch.speakers.scenes.actors import synthetic_actor
 from dswtorch.speakers.scenes.pictures import render_frames
 from dswtorch.speakers.scenes.scene import Scene, Talker
 from dswtorch.speakers.video.faces import ViolaJones, YuNet
-from dswtorch.speakers.video.measurements import find_faces, measure_video, symmetry
+from dswtorch.speakers.video.following import FaceFollower
+from dswtorch.speakers.video.measurements import Seen, SpeakerChoice, measure_heads, symmetry
 from tests.speakers.recordings import SQUARE
 
 CAMERA = Camera.from_fov(math.radians(61), (320, 240))
@@ -28,9 +29,16 @@ def grey(scene):
     return [Frame(t, cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)) for t, rgb in render_frames(scene)]
 
 
+def find_faces(frames, detector):
+    follow = FaceFollower(detector)
+    return [(time, picture, follow(time, picture)) for time, picture in frames]
+
+
 def azimuths(scene, faces, voice=np.nan):
-    heard = np.full(len(scene.times), voice)
-    return measure_video(faces, scene.rig.camera(), scene.rig, heard)[0]["video.azimuth_deg"]
+    choose = SpeakerChoice()
+    pictures = [measure_heads(*frame, scene.rig.camera(), scene.rig) for frame in faces]
+    chosen = [(seen, choose(seen, math.degrees(voice))) for seen in pictures]
+    return np.array([np.nan if index is None else seen.rows[index, 0] for seen, index in chosen])
 
 
 def test_a_walking_face_is_followed_lost_and_found_elsewhere(actor):
@@ -54,6 +62,22 @@ def test_of_two_faces_the_voice_chooses_and_otherwise_the_nearer(actor):
     faces = find_faces(grey(scene), ViolaJones())
     assert azimuths(scene, faces)[-1] == pytest.approx(15.3, abs=1)
     assert azimuths(scene, faces, math.radians(-18))[-1] == pytest.approx(-15.9, abs=1)
+
+
+def test_the_choice_waits_for_a_hidden_speaker_and_moves_with_the_voice():
+    def choices(seconds, identities, voice=np.nan):
+        for _ in range(10 * seconds):
+            time = next(clock) / 10
+            boxes = np.array([[0, 0, 40, 40 + 3 * math.sin(time + one)] for one in identities])
+            index = choose(Seen(time, identities, boxes, 20.0 * np.c_[identities]), voice)
+            yield None if index is None else identities[index]
+
+    choose, clock = SpeakerChoice(), iter(range(1000))
+    assert set(choices(20, [0, 1])) == {1}
+    assert set(choices(1, [0])) == {None}
+    assert set(choices(5, [0, 1])) == {1}
+    assert list(choices(1, [0, 1], voice=2))[-1] == 0
+    assert set(choices(1, [1, 2])) == {2}
 
 
 def test_symmetry_is_the_correlation_with_the_mirror_image():

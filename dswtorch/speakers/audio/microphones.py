@@ -1,0 +1,180 @@
+"""Judging each microphone as the sound comes, so that a broken one gives no false direction."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from dswtorch.errors import InputWarning
+from dswtorch.speakers.geometry.rig import Rig, is_line
+from dswtorch.speakers.media.sound import RATE
+
+_CHUNK = 1024  # samples that share one verdict
+_FRAME = 512
+_FORGETTING = 0.97  # for each chunk: about two seconds are remembered
+_NEIGHBOURS, _NEAR = 3, 0.5  # how many microphones each is compared with, and within what metres
+_BINS = slice(3, 65)  # 90 to 2000 Hz, where neighbours hear much the same
+_FREQUENCIES = np.fft.rfftfreq(_FRAME, 1 / RATE)[_BINS]
+_WINDOW = np.hanning(_FRAME).astype(np.float32)
+_COPY = 1e-5  # the share of a channel's power that another leaves unexplained
+_COHERENT = 0.2  # the coherence at which the array is hearing one sound
+_DEAF = 0.25  # of the usual coherence
+_PATIENCE = 8  # chunks for which a fault lasts before it is named
+
+
+class MicrophoneCheck:
+    """Takes blocks (C, N) at 16 kHz, and returns them up to 64 ms later, fit for directions.
+
+    A channel that is silent, deaf to what its neighbours hear, or a copy becomes zeros, and one
+    of opposite polarity is turned over. If what remains cannot tell a direction, all are zeros.
+    Each fault is named in one warning. A verdict rests only on the sound so far.
+    """
+
+    def __init__(self, rig: Rig, name: str = "the sound") -> None:
+        self._rig, self._name, count = rig, name, len(rig.microphones)
+        distances = cdist(rig.microphones, rig.microphones)
+        self._others = distances.argsort(axis=1, kind="stable")[:, 1 : _NEIGHBOURS + 1]
+        apart = np.take_along_axis(distances, self._others, 1)
+        self._near = apart < _NEAR
+        # Under a fifth of a wavelength apart, two microphones are in phase for any direction.
+        self._in_phase = apart[..., None] * _FREQUENCIES < 0.2 * rig.speed_of_sound
+        self._cross = np.zeros((*apart.shape, len(_FREQUENCIES)), complex)
+        self._weight, self._square = np.zeros((2, *self._cross.shape))
+        self._gram = np.zeros((count, count))
+        self._deaf, self._signs = np.zeros(count, bool), np.ones(count, np.float32)
+        self._copied = np.zeros(count, bool)
+        self._held = np.empty((count, 0), np.float32)
+        self._lasted: dict[str, int] = {}
+        self._named: set[str] = set()
+
+    def __call__(self, block: Tensor) -> Tensor:
+        held = np.concatenate([self._held, block.numpy()], axis=1)
+        whole = held.shape[1] // _CHUNK * _CHUNK
+        for start in range(0, whole, _CHUNK):
+            chunk = held[:, start : start + _CHUNK]
+            chunk *= self._judge(chunk)[:, None]
+        self._held = held[:, whole:]
+        return torch.from_numpy(held[:, :whole])
+
+    def finish(self) -> Tensor:
+        """The samples still held."""
+        held, self._held = self._held, self._held[:, :0]
+        if held.size:
+            held = held * self._judge(np.pad(held, ((0, 0), (0, _CHUNK - held.shape[1]))))[:, None]
+        return torch.from_numpy(held)
+
+    def _judge(self, chunk: np.ndarray) -> np.ndarray:
+        """The gains (C,) for `chunk` (C, N): 1, 0 or -1."""
+        silent = np.ptp(chunk, axis=1) == 0
+        if silent.all():
+            return np.zeros(len(chunk), np.float32)
+        self._compare(chunk, silent)
+        copies = self._copied = self._copies(chunk) & ~silent
+        usable = ~(silent | copies | self._deaf)
+        faults = [
+            _named(silent, "silent"),
+            _named(self._deaf & ~silent, "unlike the others: noisy, broken or no microphone"),
+            _named(usable & (self._signs < 0), "of opposite polarity", "turned over"),
+            _named(copies, "copies of one another"),
+        ]
+        if copies.all():
+            faults = ["every channel is the same, so the sound has no direction"]
+        elif not usable.all() and not self._tells_direction(usable):
+            faults.append("the microphones that remain cannot tell a direction, so none is given")
+            usable[:] = False
+        self._warn([fault for fault in faults if fault])
+        return self._signs * usable
+
+    def _compare(self, chunk: np.ndarray, silent: np.ndarray) -> None:
+        """Update which channels are deaf or turned over, whenever the others hear one sound."""
+        frames = chunk.reshape(len(chunk), -1, _FRAME)
+        spectra = np.fft.rfft((frames - frames.mean(-1, keepdims=True)) * _WINDOW)
+        sizes = np.abs(spectra[..., _BINS])
+        phases = spectra[..., _BINS] / sizes.clip(1e-20)
+        # Loud moments count most, by the median so that no one channel decides which they are.
+        level = np.median(sizes[~silent], axis=0)
+        level = level * (level > 1e-3 * np.abs(spectra).max(axis=-1).min(axis=0)[:, None])
+        weight = level * (~silent[:, None] & ~silent[self._others])[..., None, None]
+        cross = phases[:, None] * phases[self._others].conj()
+        self._cross = _FORGETTING * self._cross + (weight * cross).sum(-2)
+        self._weight = _FORGETTING * self._weight + weight.sum(-2)
+        self._square = _FORGETTING**2 * self._square + np.square(weight).sum(-2)
+        # Products of a frame with itself are taken out, so chance gives 0 however few there are.
+        agreed, possible = (
+            (np.square(np.abs(part)) - self._square).sum(-1) for part in (self._cross, self._weight)
+        )
+        enough = possible > 4 * self._square.sum(-1)
+        coherence = np.where(enough & self._near, agreed / possible.clip(1e-30), -np.inf)
+        best = coherence.max(axis=1)
+        judged = np.isfinite(best) & ~silent & ~self._copied
+        if judged.sum() < 2 or (usual := np.sort(best[judged])[judged.sum() // 2]) < _COHERENT:
+            return
+        self._deaf[judged] = best[judged] < _DEAF * usual
+        along, total = (
+            (part * self._in_phase).sum(-1) for part in (self._cross.real, self._weight)
+        )
+        sure = (np.abs(along) > 0.5 * total) & (self._in_phase.sum(-1) >= 3)
+        votes = np.sign(along) * (sure & (coherence > _COHERENT))
+        if (votes * self._signs[:, None] * self._signs[self._others] < 0).any():
+            self._settle_signs(votes)
+
+    def _settle_signs(self, votes: np.ndarray) -> None:
+        """Turn over, worst first, each channel that most of its neighbours (C, K) oppose."""
+        for _ in votes:
+            support = (votes * self._signs[:, None] * self._signs[self._others]).sum(axis=1)
+            if support.min() >= 0:
+                break
+            self._signs[support.argmin()] *= -1
+        self._signs *= -1 if self._signs.sum() < 0 else 1
+
+    def _copies(self, chunk: np.ndarray) -> np.ndarray:
+        """(C,): the channels that another repeats at any volume. Which is real cannot be known."""
+        changes = np.diff(chunk).astype(float)  # real microphones differ most in the treble
+        # Each chunk counts alike, since a pause sets real microphones apart by their own noise.
+        changes /= np.linalg.norm(changes, axis=1, keepdims=True).clip(1e-30)
+        self._gram = 0.7 * self._gram + changes @ changes.T
+        power = np.diag(self._gram)
+        alike = np.square(self._gram) > (1 - _COPY) * np.outer(power, power)
+        copies = alike.sum(axis=1) > 1
+        return copies & (alike.all() or not (copies.any() and self._is_plane_wave()))
+
+    def _is_plane_wave(self) -> bool:
+        """Whether the array hears a noiseless wave, which reaches some microphones at once."""
+        steps = self._cross[..., 1:] * self._cross[..., :-1].conj()
+        paths = np.angle(steps.sum(-1)).ravel() * _FRAME / RATE / (2 * np.pi)
+        paths *= self._rig.speed_of_sound
+        places = self._rig.microphones
+        baselines = (places[:, None] - places[self._others]).reshape(-1, 3)
+        towards = np.linalg.lstsq(baselines, paths, rcond=1e-3)[0]
+        misfit = np.linalg.norm(baselines @ towards - paths) / np.linalg.norm(baselines)
+        pure = np.abs(self._cross).sum() > 0.99 * self._weight.sum()
+        return pure and misfit < 0.03 and abs(np.linalg.norm(towards) - 1) < 0.1
+
+    def _tells_direction(self, usable: np.ndarray) -> bool:
+        """A line that is left of a wider array would confuse a direction with its mirror image."""
+        places = self._rig.microphones
+        return usable.sum() >= 2 and (is_line(places) or not is_line(places[usable]))
+
+    def _warn(self, faults: list[str]) -> None:
+        self._lasted = {fault: self._lasted.get(fault, 0) + 1 for fault in faults}
+        for fault, count in self._lasted.items():
+            if count >= _PATIENCE and fault not in self._named:
+                self._named.add(fault)
+                warnings.warn(f"{self._name}: {fault}", InputWarning, stacklevel=2)
+
+
+def judged(blocks: Iterable[Tensor], rig: Rig, name: str = "the sound") -> Iterator[Tensor]:
+    """`blocks` (C, N) after a `MicrophoneCheck`."""
+    check = MicrophoneCheck(rig, name)
+    yield from map(check, blocks)
+    yield check.finish()
+
+
+def _named(channels: np.ndarray, fault: str, remedy: str = "left out") -> str:
+    numbers = [str(index + 1) for index in np.flatnonzero(channels)]
+    if len(numbers) == 1:
+        return f"channel {numbers[0]} is {fault}, and is {remedy}"
+    return f"channels {', '.join(numbers)} are {fault}, and are {remedy}" if numbers else ""
