@@ -193,8 +193,11 @@ class DSWEKF(nn.Module):
         }
         check_not_negative(motion_inputs["dt"], "dt")
         with torch.autocast(shaper.device.type, enabled=False):
+            backend = "torch" if self.backend == "torch" else "auto"
             filtered = Gaussian(track.mean, track.covariance)
-            mean, covariance = smoother.smooth(filtered, self.motion, valid, **motion_inputs)
+            mean, covariance = smoother.smooth(
+                filtered, self.motion, valid, **motion_inputs, backend=backend
+            )
         return track._replace(mean=mean, covariance=covariance)
 
     def _nothing_observed(self, belief: Gaussian) -> dict[str, Tensor]:

@@ -1,10 +1,9 @@
 """Runs a step of plain torch over time: as a Python loop, or traced into one kernel."""
 
-import threading
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,25 +12,15 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from dswtorch.errors import InputError, SlowPathWarning
-from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, UntraceableError
 from dswtorch.filters.tracing.fingerprint import Fingerprint
+from dswtorch.filters.trees import Flat, Form, Set, flatten, unflatten
 
-if TYPE_CHECKING:
-    from dswtorch.filters.kernels.function import Program
+__all__ = ["Set", "being_transformed", "kernel_backend", "obstacle", "scan", "set_sum"]
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 BACKENDS = ("auto", "torch", "fused", "triton")
-# A kernel is unrolled, so the time to compile it grows with the operations in a step.
-MOST_OPERATIONS = 150_000
-_KEPT_PLANS = 128
-_PLAIN = (Tensor, torch.nn.Parameter)
-
-
-class Set(NamedTuple):
-    """Any number J of rows a step: (B, T, J, ...) outside a step, and (B, J, ...) within."""
-
-    values: Tensor
+_PLAIN = {Tensor, torch.nn.Parameter}  # a subclass may have no memory for a kernel to read
 
 
 def set_sum(rows: Tensor) -> Tensor:
@@ -42,45 +31,21 @@ def set_sum(rows: Tensor) -> Tensor:
     return rows.sum(1)
 
 
-class _Tree(NamedTuple):
-    """How tensors make up a pytree, in which all other leaves stay as they are."""
-
-    structure: pytree.TreeSpec
-    leaves: tuple[Any, ...]
-    """`Tensor` or `Set` where one belongs."""
-
-    @property
-    def sets(self) -> list[bool]:
-        return [leaf is Set for leaf in self.leaves if leaf is Set or leaf is Tensor]
-
-    def filled(self, tensors: Sequence[Tensor]) -> Any:
-        rest = iter(tensors)
-        leaves = [
-            next(rest) if leaf is Tensor else Set(next(rest)) if leaf is Set else leaf
-            for leaf in self.leaves
-        ]
-        return pytree.tree_unflatten(leaves, self.structure)
+def _size(carry: Flat, rows: Flat) -> tuple[int, ...]:
+    """(B, T, J), with a J of 1 if there are no sets."""
+    shapes = [row.shape for row in rows.tensors]
+    sizes = (
+        {shape[0] for shape in shapes + [part.shape for part in carry.tensors]} - {1},
+        {shape[1] for shape in shapes} - {1},
+        {shape[2] for shape, is_set in zip(shapes, rows.sets, strict=True) if is_set},
+    )
+    if not carry.tensors or not shapes or max(map(len, sizes)) > 1 or 0 in sizes[1]:
+        found = [[tuple(tensor.shape) for tensor in part.tensors] for part in (carry, rows)]
+        raise InputError(f"a scan's carry {found[0]} and rows {found[1]} must agree in size")
+    return tuple(size.pop() if size else 1 for size in sizes)
 
 
-def _split(tree: Any) -> tuple[list[Tensor], _Tree]:
-    leaves, structure = pytree.tree_flatten(tree, lambda node: isinstance(node, Set))
-    kinds = [Set if isinstance(x, Set) else Tensor if isinstance(x, Tensor) else x for x in leaves]
-    tensors = [x.values if isinstance(x, Set) else x for x in leaves if isinstance(x, Set | Tensor)]
-    return tensors, _Tree(structure, tuple(kinds))
-
-
-def _size(carry: list[Tensor], rows: list[Tensor], sets: list[bool]) -> tuple[int, int, int]:
-    """(B, T, J)"""
-    batches = {tensor.shape[0] for tensor in carry + rows} - {1}
-    lengths = {row.shape[1] for row in rows} - {1}
-    counts = {row.shape[2] for row, is_set in zip(rows, sets, strict=True) if is_set}
-    if not carry or not rows or max(len(batches), len(lengths), len(counts)) > 1:
-        shapes = [[tuple(tensor.shape) for tensor in part] for part in (carry, rows)]
-        raise InputError(f"a scan's carry {shapes[0]} and rows {shapes[1]} must agree in size")
-    return max(batches, default=1), max(lengths, default=1), max(counts, default=0)
-
-
-def loop(step: Step, carry: Any, rows: Any, batch: int, length: int) -> tuple[Any, Any]:
+def _loop(step: Step, carry: Any, rows: Any, batch: int, length: int) -> tuple[Any, Any]:
     def spread(row: Tensor) -> Sequence[Tensor]:
         if row.shape[1] == 1:
             return [row[:, 0].expand(batch, *row.shape[2:])] * length
@@ -125,115 +90,14 @@ class _Substituting(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class _Plan(NamedTuple):
-    program: "Program"
-    outputs: _Tree
-
-
-class _Refusal(NamedTuple):
-    reason: str
-    certain: bool = True
-    """False if it may be the fault of the examples."""
-
-
-class _Call:
-    """The arguments of one scan."""
-
-    def __init__(self, step: Step, carry: Any, rows: Any) -> None:
-        self.step = step
-        self.carry, self.carry_tree = _split(carry)
-        self.rows, self.rows_tree = _split(rows)
-        self.size = _size(self.carry, self.rows, self.rows_tree.sets)
-        self.levels = [
-            ROW if is_set else FIXED if row.shape[1] < self.size[1] else STEP
-            for row, is_set in zip(self.rows, self.rows_tree.sets, strict=True)
-        ]
-
-    def has_data(self) -> bool:
-        """False for empty tensors, and for those of a subclass, which may have no memory."""
-        plain = all(type(t) in _PLAIN and not t.is_meta for t in self.carry + self.rows)
-        return plain and 0 not in self.size[: 3 if ROW in self.levels else 2]
-
-    def plan(self, most: int) -> _Plan | _Refusal:
-        """The traced step for this call, or why there is none."""
-        self.warned: set[str | None] = set()
-        try:
-            self.code = Fingerprint(self.step)
-        except UntraceableError as error:
-            return _Refusal(str(error))
-        tensors = (*self.carry, *self.rows, *self.code.tensors)
-        self.learning = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-        # Traced in a batch of another size, a step that holds something for each sequence fails.
-        self.traced_batch = 3 if self.size[0] == 2 else 2
-        key = (
-            (most, self.learning, self.traced_batch, torch.get_default_dtype()),
-            (self.code.key, self.carry_tree, self.rows_tree),
-            tuple((part.shape[1:], part.dtype) for part in self.carry),
-            tuple(
-                (row.shape[3 if level == ROW else 2 :], row.dtype, level, row.requires_grad)
-                for row, level in zip(self.rows, self.levels, strict=True)
-            ),
-        )
-        with _planning:
-            plan, self.warned = _plans[key] = _plans.pop(key, None) or (self._trace(most), set())
-            if len(_plans) > _KEPT_PLANS:
-                _plans.popitem(last=False)
-        return plan
-
-    def _trace(self, most: int) -> _Plan | _Refusal:
-        from dswtorch.filters.kernels import graph  # loaded on first use, as are the compilers
-        from dswtorch.filters.kernels.function import Program
-
-        output_trees = []
-
-        def flat_step(carry: list[Tensor], row: list[Tensor]) -> Any:
-            after, output = self.step(self.carry_tree.filled(carry), self.rows_tree.filled(row))
-            (after, after_tree), (outputs, tree) = _split(after), _split(output)
-            if after_tree != self.carry_tree:
-                raise UntraceableError("it changes the structure of the carry")
-            output_trees.append(tree)
-            return after, outputs, tree.sets
-
-        if not all(tensor.is_floating_point() for tensor in self.carry + self.rows):
-            return _Refusal("the carry or the rows are not floats")
-        try:
-            with self.code.unchanged():
-                traced = graph.trace(
-                    flat_step,
-                    *(self.carry, self.rows, self.levels, self.code.tensors),
-                    learning=self.learning,
-                    batch=self.traced_batch,
-                    most=most,
-                )
-        except UntraceableError as error:
-            return _Refusal(str(error))
-        except Exception as error:  # if the fault is the step's own, the loop will raise it
-            return _Refusal(f"tracing it raised {type(error).__name__}: {error}", certain=False)
-        return _Plan(Program(traced, self.learning), output_trees[0])
-
-    def run(self, plan: _Plan, target: str) -> tuple[Any, Any]:
-        from dswtorch.filters.kernels.function import Scan
-
-        step, size, places = self.step, self.size, plan.program.graph.constants
-        carry_tree, rows_tree = self.carry_tree, self.rows_tree
-        count, first_constant = len(self.carry), len(self.carry) + len(self.rows)
-
-        def reference(tensors: Sequence[Tensor]) -> list[Tensor]:
-            current = Fingerprint(step).tensors
-            carry = carry_tree.filled(tensors[:count])
-            rows = rows_tree.filled(tensors[count:first_constant])
-            with _Substituting([current[place] for place in places], tensors[first_constant:]):
-                return _split(loop(step, carry, rows, *size[:2]))[0]
-
-        constants = [self.code.tensors[place] for place in places]
-        results = Scan.apply(
-            plan.program, target, size, reference, *self.carry, *self.rows, *constants
-        )
-        return carry_tree.filled(results[:count]), plan.outputs.filled(results[count:])
-
-
-_plans: OrderedDict[Hashable, tuple[_Plan | _Refusal, set[str | None]]] = OrderedDict()
-_planning = threading.RLock()
+def _reference(
+    step: Step, form: Form, size: tuple[int, ...], places: list[int], tensors: Sequence[Tensor]
+) -> list[Tensor]:
+    """The loop on a kernel's own `tensors`: the carry, the rows, and the step's at `places`."""
+    own, rest = Fingerprint(step).tensors, iter(tensors)
+    carry, rows = unflatten(form, rest)
+    with _Substituting([own[place] for place in places], list(rest)):
+        return flatten(_loop(step, carry, rows, *size[:2])).tensors
 
 
 def kernel_backend(device: torch.device) -> str | None:
@@ -241,15 +105,16 @@ def kernel_backend(device: torch.device) -> str | None:
     return {"cpu": "fused", "cuda": "triton"}.get(device.type)
 
 
-def obstacle(step: Step, carry: Any, rows: Any, most: int = MOST_OPERATIONS) -> str | None:
-    """What in `step` itself keeps it from a kernel, as far as CPU examples can show."""
-    plan = _Call(step, carry, rows).plan(most)
-    return plan.reason if isinstance(plan, _Refusal) and plan.certain else None
+def obstacle(step: Step, carry: Any, rows: Any) -> str | None:
+    """What in `step` itself keeps it from a kernel, as far as these examples can show."""
+    from dswtorch.filters.kernels.plans import plan
+
+    first, inputs = flatten(carry), flatten(rows)
+    found, _ = plan(step, first, inputs, _size(first, inputs))
+    return found.obstacle if found.certain else None
 
 
-def scan(
-    step: Step, carry: Any, rows: Any, backend: str = "auto", *, most: int = MOST_OPERATIONS
-) -> tuple[Any, Any]:
+def scan(step: Step, carry: Any, rows: Any, backend: str = "auto") -> tuple[Any, Any]:
     """Apply `carry, output = step(carry, row)` to each row, and stack the outputs to (B, T, ...).
 
     Args:
@@ -260,25 +125,38 @@ def scan(
         backend: "torch" loops in Python, as do all while torch traces or transforms the call.
             "fused" is the CPU kernel and "triton" the GPU's. "auto" takes the device's kernel if
             it can, and otherwise warns and loops.
-        most: how many scalar operations a step in a kernel may have.
     """
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {BACKENDS}, not {backend!r}")
-    call = _Call(step, carry, rows)
-    device = call.carry[0].device
+    first, inputs = flatten(carry), flatten(rows)
+    size, tensors = _size(first, inputs), first.tensors + inputs.tensors
+    device = tensors[0].device
     target = kernel_backend(device) if backend == "auto" else backend
-    if target in (None, "torch") or being_transformed() or not call.has_data():
-        return loop(step, carry, rows, *call.size[:2])
-    assert target is not None
-    plan = call.plan(most)
-    reason = plan.reason if isinstance(plan, _Refusal) else plan.program.obstacle(target, device)
-    if isinstance(plan, _Plan) and reason is None:
-        return call.run(plan, target)
-    result = loop(step, carry, rows, *call.size[:2])  # first, to raise what is the step's fault
+    if (
+        target in (None, "torch")
+        or being_transformed()
+        or 0 in size
+        or {*map(type, tensors)} - _PLAIN
+    ):
+        return _loop(step, carry, rows, *size[:2])
+
+    from dswtorch.filters.kernels import function, plans  # loaded on first use
+
+    plan, constants = plans.plan(step, first, inputs, size)
+    program = plan.program
+    reason = program.obstacle(str(target), device) if program else plan.obstacle
+    if program and not reason:
+        form = (tuple, first.form, inputs.form)
+        reference = partial(_reference, step, form, size, program.graph.constants)
+        results = function.Scan.apply(program, target, size, reference, *tensors, *constants)
+        return unflatten(plan.form, iter(results))
+
+    if not plan.certain:  # one step, which raises what is the step's own fault
+        _loop(step, carry, pytree.tree_map_only(Tensor, lambda row: row[:, :1], rows), size[0], 1)
     if backend != "auto":
         raise InputError(f"backend={backend!r} cannot serve: {reason}")
-    if reason not in call.warned:
-        call.warned.add(reason)
+    if reason not in plan.warned:
+        plan.warned.add(str(reason))
         message = f"the model runs in a slow Python loop, since {reason}"
         warnings.warn(message, SlowPathWarning, stacklevel=2)
-    return result
+    return _loop(step, carry, rows, *size[:2])

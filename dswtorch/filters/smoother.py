@@ -5,8 +5,11 @@ from torch import Tensor
 
 from dswtorch.filters import steps
 from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
 from dswtorch.models.motion import Motion
+
+_LARGEST_IN_A_KERNEL = 16  # states
 
 
 def smooth(
@@ -16,6 +19,7 @@ def smooth(
     dt: Tensor,
     control: Tensor | None,
     process_scale: Tensor | None,
+    backend: str = "auto",
 ) -> Gaussian:
     """Beliefs given the whole sequence, from `filtered` (B, T, ...).
 
@@ -43,11 +47,17 @@ def smooth(
     gain, rest = gain.where(goes_on, 0), joint[..., size:, size:].where(goes_on, earlier.root)
 
     parts = (earlier.mean, motion(earlier.mean, dt, control), gain, rest)
-    later = [Belief(mean[:, -1], root[:, -1])]
-    for own, predicted, step_gain, step_rest in reversed(
-        list(zip(*(part.unbind(1) for part in parts), strict=True))
-    ):
-        shift = (step_gain * (later[-1].mean - predicted)[:, None]).sum(-1)
-        both = torch.cat([step_rest, step_gain @ later[-1].root], -1)
-        later.append(Belief(own + shift, steps.triangularize(both)))
-    return Belief(*(torch.stack(part[::-1], 1) for part in zip(*later, strict=True))).gaussian()
+    last = Belief(mean[:, -1], root[:, -1])
+    backend = backend if size <= _LARGEST_IN_A_KERNEL else "torch"
+    _, smoothed = scan(_step_back, last, [part.flip(1) for part in parts], backend)
+    joined = (torch.cat([x.flip(1), y[:, None]], 1) for x, y in zip(smoothed, last, strict=True))
+    return Belief(*joined).gaussian()
+
+
+def _step_back(later: Belief, row: list[Tensor]) -> tuple[Belief, Belief]:
+    own, predicted, gain, rest = row
+    shift = (gain * (later.mean - predicted)[:, None]).sum(-1)
+    belief = Belief(
+        own + shift, steps.triangularize(torch.cat([rest.tril(), gain @ later.root], -1))
+    )
+    return belief, belief

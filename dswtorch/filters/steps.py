@@ -85,8 +85,7 @@ def predicted_spread(
     belief: Belief, motion: Motion, dt: Tensor, control: Tensor | None, process_scale: Tensor | None
 ) -> Tensor:
     """[F S, G] (..., Dx, Dx + K): a wide root of the predicted covariance."""
-    driven = getattr(motion, "driven_noise_root", None)
-    noise = motion.noise_root(dt) if driven is None else driven(belief.mean, dt, control)
+    noise = motion.driven_noise_root(belief.mean, dt, control)
     if process_scale is not None:
         noise = noise * deviation(process_scale)[..., None, None]
     return torch.cat([_product(motion.jacobian(belief.mean, dt, control), belief.root), noise], -1)

@@ -19,6 +19,7 @@ class Motion(Constants):
     """
 
     control_size: int | None = None  # None accepts any control
+    angles: tuple[int, ...] = ()  # which numbers of the state are angles
 
     def __init__(
         self, size: int, noise: Values, *, dims: int | None = None, learn_noise: bool = False
@@ -41,6 +42,10 @@ class Motion(Constants):
     def noise_root(self, dt: Tensor) -> Tensor:
         """G (..., Dx, K) with process noise Q = G Gᵀ over `dt` (...)."""
         return deviation(dt)[..., None, None] * self.noise.root().to(dt)
+
+    def driven_noise_root(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        """As `noise_root`, for a model whose noise depends on the state or the control."""
+        return self.noise_root(dt)
 
 
 def _unit_root(order: int) -> list[list[float]]:

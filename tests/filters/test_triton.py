@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import dswtorch as dsw
 from dswtorch.filters import scan as scanning
+from dswtorch.filters.kernels import plans
 from dswtorch.filters.scan import Set
 from tests.filters.scenes import F64, azimuth_filter, build, problem
 from tests.filters.test_backends import PAIRINGS, outcome, softmax_weights
@@ -19,7 +20,7 @@ pytest.importorskip("triton")
 @pytest.fixture(autouse=True)
 def _interpreted(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
-    monkeypatch.setattr(scanning, "_plans", type(scanning._plans)())
+    monkeypatch.setattr(plans, "_plans", {})
 
 
 WEIGHTS = [

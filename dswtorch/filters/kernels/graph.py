@@ -18,6 +18,7 @@ from dswtorch.filters.tracing.expression import (
 from dswtorch.filters.tracing.tracer import Tracer, bits_of
 
 _SET_ROWS = 2
+_MOST_OPERATIONS = 150_000  # a kernel is unrolled, so this many take minutes to compile
 
 
 class Port(NamedTuple):
@@ -98,15 +99,14 @@ def trace(
     step: FlatStep,
     carry: Sequence[Tensor],
     rows: Sequence[Tensor],
-    levels: Sequence[int],
     constants: Sequence[Tensor],
     *,
+    levels: Sequence[int],
     learning: bool,
     batch: int,
-    most: int,
 ) -> Graph:
     """Trace `step` at the first values of `carry` (B, ...) and `rows` (B, T, ...)."""
-    tracer = Tracer(constants, most, sets_vary=ROW in levels)
+    tracer = Tracer(constants, _MOST_OPERATIONS, sets_vary=ROW in levels)
     recording = _Recording(tracer, batch)
     with torch.inference_mode(False):
         before = [recording.argument(part[0], STEP, learning) for part in carry]

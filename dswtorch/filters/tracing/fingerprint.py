@@ -6,9 +6,9 @@ closures and the globals that they name. Tensors count by shape alone, as they b
 
 import operator
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import chain
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -20,11 +20,14 @@ from dswtorch.filters.tracing.expression import UntraceableError
 
 _PLAIN = frozenset((type(None), bool, int, float, str, bytes))
 _LIBRARIES = frozenset(("torch", "numpy", "dswtorch", *sys.stdlib_module_names))
-_WATCHED = ("training", "_parameters", "_buffers", "_modules", "_forward_hooks")
-_BOOKKEEPING = frozenset(vars(nn.Module())) - {*_WATCHED, "_forward_pre_hooks", "_backward_hooks"}
+_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
+_registers = operator.itemgetter(
+    "_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"
+)
 _MOST_OBJECTS = 20_000
 
 
+@cache
 def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
@@ -91,30 +94,34 @@ class Fingerprint:
             return note((value.shape, value.dtype, value.device, value.requires_grad))
         note(kind)
         if isinstance(value, nn.Module):
-            self._containers.append(vars(value))
-            for name, member in vars(value).items():
-                if name in _BOOKKEEPING:
-                    continue
-                if isinstance(member, dict) and not member:
-                    self._containers.append(member)
-                else:
-                    note(name)
-                    self._visit(member)
-            self._visit_class(kind)
+            self._visit_module(vars(value))
         elif isinstance(value, dict):
             self._containers.append(value)
-            for name, member in value.items():
-                self._visit(name)
-                self._visit(member)
-            note(len(value))
-        elif isinstance(value, list | tuple | set | frozenset):
+            self._visit_all([*value, *value.values()])
+        elif isinstance(value, (list, tuple, set, frozenset)):
             self._containers += [value] * isinstance(value, list)
-            for member in value:
-                self._visit(member)
-            note(len(value))
-            self._visit_class(kind)
+            self._visit_all(value)
         else:
-            self._visit_other(value)
+            return self._visit_other(value)
+        self._visit_class(kind)
+
+    def _visit_all(self, values: Collection[Any]) -> None:
+        note = self._parts.append
+        note(len(values))
+        for value in values:
+            if type(value) in _PLAIN:
+                note(value)
+            else:
+                self._visit(value)
+
+    def _visit_module(self, own: dict[str, Any]) -> None:
+        """As for any other object, but quickly: this is done at every call."""
+        registers = _registers(own)
+        self._containers += own, *registers
+        names = [name for name in own if name not in _BOOKKEEPING]
+        self._parts += names
+        self._parts += chain(*registers)
+        self._visit_all([*map(own.get, names), *chain(*map(dict.values, registers))])
 
     def _visit_class(self, kind: type) -> None:
         if not _is_library(kind.__module__):
@@ -136,7 +143,7 @@ class Fingerprint:
         elif isinstance(value, staticmethod | classmethod | property):
             self._visit(value.fget if isinstance(value, property) else value.__func__)
         elif isinstance(value, partial):
-            self._visit((value.func, value.args, value.keywords))
+            self._visit_all((value.func, *value.args, value.keywords))
         elif isinstance(value, np.ndarray | np.generic):
             note((value.shape, value.dtype, hash(content := value.tobytes())))
             self._lookups.append(lambda: value.tobytes() == content)
