@@ -8,12 +8,14 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 
 from dswtorch.data import limits
 from dswtorch.data.decoding import check_file, open_text
@@ -56,10 +58,34 @@ def _read_delimited(path: Path, key: str, header_only: bool) -> Sheet:
         lines = (line.rstrip("\x1a") for line in file)
         head = list(itertools.islice(lines, limits.MAX_TITLE_ROWS + 1))
         start, delimiter = _find_header(path, head, key)
+        if not header_only and start == 0 and delimiter != " " and file.encoding == "utf-8":
+            with suppress(pa.ArrowInvalid):  # an odd row, which the other way will name
+                if sheet := _read_tidy(path, head[0].rstrip("\n").split(delimiter), delimiter):
+                    return sheet
         rows = _split(path, itertools.chain(head[start:], lines), delimiter, start)
         return _gather(path, itertools.islice(rows, 1) if header_only else rows)._replace(
             delimiter=delimiter
         )
+
+
+def _read_tidy(path: Path, header: list[str], delimiter: str) -> Sheet | None:
+    """A file as programs write it, with no quote or comment. Arrow reads that many times faster."""
+    lines = 0
+    with path.open("rb") as file:
+        for block in iter(lambda: file.read(2**22), b""):
+            if any(mark in block for mark in (b'"', b"#", b"\x1a")):
+                return None
+            lines += max(block.count(b"\n"), block.count(b"\r"))
+    limits.check_shape(path, lines - 1, len(header))
+    names, places = column_names(path, 1, header), list(map(str, range(len(header))))
+    table = pyarrow.csv.read_csv(
+        pa.OSFile(str(path)),
+        pyarrow.csv.ReadOptions(use_threads=False, skip_rows=1, column_names=places),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+    )
+    columns = {name: cells for name, cells in zip(names, table.columns, strict=True) if name}
+    return Sheet(columns, np.arange(2, len(table) + 2), delimiter)
 
 
 def _find_header(path: Path, head: list[str], key: str) -> tuple[int, str]:
@@ -71,7 +97,8 @@ def _find_header(path: Path, head: list[str], key: str) -> tuple[int, str]:
 
     # Any title has spaces in it, so they are the last resort.
     for delimiters, fewest in ((",;\t|", 2), (" ", 1)):
-        best = max(itertools.product(range(len(head)), delimiters), key=score, default=None)
+        named = [number for number, line in enumerate(head) if key in line.lower()]
+        best = max(itertools.product(named, delimiters), key=score, default=None)
         if best and score(best) >= fewest:
             return best
     for line in head:
