@@ -155,7 +155,7 @@ def test_no_faces_or_stray_ones_give_no_track(shown):
 
 
 def test_the_shipped_settings_are_the_defaults_and_bad_ones_are_named():
-    shipped = yaml.safe_load((Path(__file__).parents[3] / "conf/tracker/mixture.yaml").read_text())
+    shipped = yaml.safe_load((Path(__file__).parents[4] / "conf/tracker/mixture.yaml").read_text())
     assert asdict(MixtureSettings()).items() <= shipped.items()
     with pytest.raises(InputError, match=r"tracker\.samples: expected 24 to 1000, not 3"):
         MixtureSettings(samples=3)
