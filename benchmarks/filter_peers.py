@@ -86,24 +86,28 @@ def by_dynamax(measured, logits):
 
 
 def by_hand(measured, logits):
-    """All that this one model allows: no matrix, and the streams summed before the scan."""
-    precisions = jax.nn.softmax(logits) / SENSOR_NOISE
-    east, north = ((precisions * measured[..., axis::2]).sum(-1).T for axis in (0, 1))
+    """All that this one model allows: no matrix, the batch last, and two streams summed into one.
+
+    As their weights sum to 1, the covariance does not even depend on them.
+    """
+    precision = 1 / SENSOR_NOISE
 
     def step(belief, row):
-        (angle, speed, paa, pas, pss), (east, north, precision) = belief, row
+        (angle, speed, paa, pas, pss), (cos1, sin1, cos2, sin2, lead) = belief, row
+        share = jax.nn.sigmoid(lead)
+        east, north = cos2 + share * (cos1 - cos2), sin2 + share * (sin1 - sin2)
         angle = angle + DT * speed
         paa = paa + DT * (2 * pas + DT * pss) + Q[0, 0]
         pas, pss = pas + DT * pss + Q[0, 1], pss + Q[1, 1]
         shrink = 1 / (1 + precision * paa)
-        pull = shrink * (north * jnp.cos(angle) - east * jnp.sin(angle))
+        pull = precision * shrink * (north * jnp.cos(angle) - east * jnp.sin(angle))
         angle, speed = angle + paa * pull, speed + pas * pull
         pss = pss - precision * shrink * pas * pas
         return (angle, speed, paa * shrink, pas * shrink, pss), angle
 
-    zero = jnp.zeros(len(logits))
+    zero, (first, second) = jnp.zeros(len(logits)), logits.T
     prior = (zero, zero, zero + 1, zero, zero + 1)
-    return jax.lax.scan(step, prior, (east, north, precisions.sum(-1).T))[1].T
+    return jax.lax.scan(step, prior, (*measured.T, first - second))[1].T
 
 
 def torch_calls(function, truth, observed, logits):

@@ -1,0 +1,145 @@
+"""A training step of models as a user writes them, beside dynamax. Needs the `bench` extra.
+
+Gradients go to the models' own parameters. Then a user's copy of the azimuth model, with automatic
+Jacobians, is timed beside the built-in one.
+"""
+
+import statistics
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+from filter_timing import (
+    DT,
+    PROCESS_NOISE,
+    SENSOR_NOISE,
+    azimuth_filter,
+    azimuth_problem,
+    disagreement,
+    options,
+    timed,
+    with_gradients,
+)
+from torch import nn
+
+import dswtorch as dsw
+
+STEP, DRIFT, NOISE = 0.01, 1.0, 0.1
+
+
+# Each model is a function for either library `xp`, so that the two cannot differ.
+def pendulum(xp, state, dt, gravity):
+    speed = state[..., 1] - dt * gravity * xp.sin(state[..., 0])
+    return xp.stack([state[..., 0] + dt * speed, speed], -1)
+
+
+def lorenz(xp, state, dt, sigma, rho, beta):
+    x, y, z = (state[..., axis] for axis in range(3))
+    rates = sigma * (y - x), x * (rho - z) - y, x * y - beta * z
+    return state + xp.stack([dt * rate for rate in rates], -1)
+
+
+def network(xp, state, dt, first, bias, second):
+    return state + dt[..., None] * (xp.tanh(state @ first + bias) @ second - state)
+
+
+def bob(xp, state):
+    return xp.stack([xp.sin(state[..., 0]), -xp.cos(state[..., 0])], -1)
+
+
+class OwnMotion(dsw.Motion):
+    def __init__(self, function, size, values):
+        super().__init__(size, DRIFT)
+        self.function, self.constants = function, nn.ParameterList(map(torch.clone, values))
+
+    def forward(self, state, dt, control=None):
+        return self.function(torch, state, dt, *self.constants)
+
+
+class OwnSensor(dsw.Sensor):
+    def __init__(self, function, noise=NOISE):
+        super().__init__(2, noise)
+        self.function = function
+
+    def forward(self, state, geometry):
+        return self.function(torch, state)
+
+
+def compare(move, measure, size, values, chosen) -> None:
+    ekf = dsw.DSWEKF(OwnMotion(move, size, values), {"y": OwnSensor(measure)})
+    states = [torch.randn(chosen.batch, size) / 3]
+    for _ in range(chosen.steps - 1):
+        states.append(move(torch, states[-1], torch.tensor(STEP), *values))
+    truth = torch.stack(states, 1)
+    observed = measure(torch, truth) + NOISE**0.5 * torch.randn(*truth.shape[:2], 2)
+    # dynamax updates first, so our first step is one of no length.
+    dt = torch.full(truth.shape[:2], STEP).index_fill(1, torch.tensor(0), 0)
+    learned = list(ekf.parameters())
+    ours = timed(
+        lambda: with_gradients(ekf({"y": observed}, dt=dt).mean, truth, learned), chosen.seconds
+    )
+
+    def loss(values, observed, truth):
+        model = ParamsNLGSSM(
+            *(jnp.zeros(size), jnp.eye(size)),
+            *(lambda x: move(jnp, x, jnp.float32(STEP), *values), DRIFT * STEP * jnp.eye(size)),
+            *(lambda x: measure(jnp, x), NOISE * jnp.eye(2)),
+        )
+        run = jax.vmap(lambda y: extended_kalman_filter(model, y, output_fields=["filtered_means"]))
+        mean = run(observed).filtered_means
+        return jnp.square(mean - truth).mean(), mean
+
+    both = jax.jit(jax.grad(loss, has_aux=True))
+    arguments = jax.tree.map(lambda x: jnp.asarray(x.numpy()), (values, observed, truth))
+    theirs = timed(lambda: jax.block_until_ready(both(*arguments)), chosen.seconds)
+    gradients, mean = jax.tree.map(np.array, theirs.result)
+    difference = disagreement([mean, *gradients], ours.result, limit=1e-2)
+    print(
+        f"{move.__name__:10}{ekf.choose_backend().name} {1e3 * ours.usual:6.2f} ms, first call"
+        f" {ours.first:.1f} s; dynamax {1e3 * theirs.usual:4.0f} ms:"
+        f" {theirs.usual / ours.usual:4.0f} times; difference {difference:.0e}"
+    )
+
+
+class Gliding(dsw.Motion):
+    def __init__(self):
+        super().__init__(2, PROCESS_NOISE)
+
+    def forward(self, state, dt, control=None):
+        return torch.stack([state[..., 0] + dt * state[..., 1], state[..., 1]], -1)
+
+    def noise_root(self, dt):
+        entries = [dt / 3**0.5, 0 * dt, 0 * dt + 3**0.5 / 2, 0 * dt + 0.5]
+        root = torch.stack(entries, -1) * (PROCESS_NOISE * dt[..., None]).sqrt()
+        return root.unflatten(-1, (2, 2))
+
+
+def compare_a_copy(chosen) -> None:
+    def compass(xp, state):
+        return xp.stack([state[..., 0].cos(), state[..., 0].sin()], -1)
+
+    truth, observed, logits = azimuth_problem(chosen.batch, chosen.steps)
+    copy = dsw.DSWEKF(Gliding(), {name: OwnSensor(compass, SENSOR_NOISE) for name in observed})
+
+    def timing(ekf):
+        weights = dsw.SoftmaxWeights(logits)
+        return timed(
+            lambda: with_gradients(ekf(observed, weights, dt=DT).mean[..., 0], truth, logits),
+            chosen.seconds / 10,
+        )
+
+    pairs = [(timing(copy), timing(azimuth_filter("auto"))) for _ in range(10)]
+    disagreement(*(one.result for one in pairs[0]))
+    ratio = statistics.median(own.usual / built_in.usual for own, built_in in pairs)
+    print(f"a user's copy of the azimuth model takes {ratio:.2f} times the built-in's time")
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__)
+    layers = [torch.randn(2, 16), torch.randn(16) / 4, torch.randn(16, 2) / 4]
+    compare(pendulum, bob, 2, [torch.tensor(9.8)], chosen)
+    compare(lorenz, lambda xp, x: x[..., :2], 3, list(torch.tensor([10, 28, 8 / 3])), chosen)
+    compare(network, lambda xp, x: x, 2, layers, chosen)
+    compare_a_copy(chosen)
