@@ -1,30 +1,29 @@
 """The extended Kalman filter with dynamic stream weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from dswtorch.errors import DivergenceError, InputError
+from dswtorch.errors import InputError
 from dswtorch.filters import backends, loop, smoother
 from dswtorch.filters.backends import BACKENDS, BackendChoice
+from dswtorch.filters.checks import check_track
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import (
     Inputs,
     Shaper,
-    blame_inputs,
     check_not_negative,
     check_signs,
     fill_padding,
     has_values,
 )
-from dswtorch.filters.rounding import warn_if_coarse
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import WeightFunction, WeightRule
 from dswtorch.models.motion import Motion
-from dswtorch.models.noise import surely_finite
 from dswtorch.models.sensors import Sensor
 
 
@@ -79,7 +78,7 @@ class DSWEKF(nn.Module):
     @property
     def sensors(self) -> dict[str, Sensor]:
         """Each stream's sensor, in the order of the weights."""
-        return dict(zip(self._streams, cast(Sequence[Sensor], self._sensors), strict=True))
+        return dict(zip(self._streams, cast(Iterable[Sensor], self._sensors), strict=True))
 
     def choose_backend(
         self, device: torch.device | str = "cpu", weights: WeightRule | WeightFunction | None = None
@@ -119,7 +118,8 @@ class DSWEKF(nn.Module):
             lengths: (B,). Past its end a sequence's inputs are ignored and its belief is held.
             truncate: cut the gradient through the belief every so many steps.
         """
-        shaper = Shaper.of(self.sensors, observations)
+        sensors = self.sensors
+        shaper = Shaper.of(sensors, observations)
         system = self._system(weights)
         inputs = Inputs(
             observations=shaper.observations(observations),
@@ -140,19 +140,19 @@ class DSWEKF(nn.Module):
             prior = Gaussian(torch.zeros(size), torch.eye(size))
 
         length = shaper.size[1]
-        with torch.autocast(shaper.device.type, enabled=False):
+        with _without_autocast(shaper.device):
             start = shaper.prior(prior, size)
             pieces: list[Track] = []
             for first in range(0, length, truncate or length):
-                start = pieces[-1].last.detach() if pieces else start
+                start = Belief.of(pieces[-1].last.detach()) if pieces else start
                 part = inputs.between(first, first + truncate) if truncate else inputs
-                pieces.append(backends.run(self.backend, system, Belief.of(start), part))
+                pieces.append(backends.run(self.backend, system, start, part))
         track = pieces[0] if len(pieces) == 1 else Track.join(pieces)
         track = track if valid is None else _held(track, valid)
         if callable(weights):
             check_not_negative(track.weights, "the weight function's result")
-        self._check_finite(track, inputs)
-        warn_if_coarse(self.sensors, inputs, track)
+        if has_values(track.mean):
+            check_track(sensors, inputs, track)
         return track
 
     def step(
@@ -192,7 +192,7 @@ class DSWEKF(nn.Module):
             for name, value in self._motion_inputs(shaper, dt, control, process_scale).items()
         }
         check_not_negative(motion_inputs["dt"], "dt")
-        with torch.autocast(shaper.device.type, enabled=False):
+        with _without_autocast(shaper.device):
             backend = "torch" if self.backend == "torch" else "auto"
             filtered = Gaussian(track.mean, track.covariance)
             mean, covariance = smoother.smooth(
@@ -210,7 +210,9 @@ class DSWEKF(nn.Module):
 
     def _system(self, weights: WeightRule | WeightFunction | None) -> loop.System:
         function = weights if callable(weights) else None
-        return loop.System(self.motion, tuple(self.sensors.values()), self.iterations, function)
+        return loop.System(
+            self.motion, tuple(cast(Iterable[Sensor], self._sensors)), self.iterations, function
+        )
 
     def _motion_inputs(
         self, shaper: Shaper, dt: Any, control: Tensor | None, scale: Any
@@ -227,19 +229,10 @@ class DSWEKF(nn.Module):
             "process_scale": scale,
         }
 
-    def _check_finite(self, track: Track, inputs: Inputs) -> None:
-        # What is not finite stays so, which makes the last step enough to look at.
-        if not has_values(track.mean) or all(map(surely_finite, track.last)):
-            return
-        blame_inputs(inputs, list(self._streams))
-        finite = track.mean.isfinite().all(-1) & track.covariance.isfinite().flatten(2).all(-1)
-        if finite.all():
-            return
-        sequence, step = (~finite).nonzero()[0].tolist()
-        raise DivergenceError(
-            f"the filter left the finite numbers in sequence {sequence} at step {step}: "
-            f"look for a value there that is too large for {track.mean.dtype}, or a model's NaN"
-        )
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 def _held(track: Track, valid: Tensor) -> Track:

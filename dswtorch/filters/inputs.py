@@ -1,6 +1,7 @@
 """Checks a call's arguments and brings them into the one form that every back end takes."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from torch.utils import _pytree as pytree
 
 from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.scan import being_transformed
+from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, WeightRule
-from dswtorch.models.noise import check_covariance, cholesky, deviation, surely_finite
+from dswtorch.models.noise import checked_root, cholesky, deviation, surely_finite
 from dswtorch.models.sensors import Sensor
 
 
@@ -56,9 +59,9 @@ def has_values(tensor: Tensor) -> bool:
     """False for the stand-ins that tracing, shape inference and `vmap` pass."""
     if torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta:
         return False
-    transforms = torch._C._functorch.get_interpreter_stack() or ()
-    mapped = any(one.key() == torch._C._functorch.TransformType.Vmap for one in transforms)
-    return not (mapped or torch._C._len_torch_dispatch_stack())
+    functorch = torch._C._functorch
+    kinds = [transform.key() for transform in functorch.get_interpreter_stack() or ()]
+    return not (functorch.TransformType.Vmap in kinds or torch._C._len_torch_dispatch_stack())
 
 
 class Shaper:
@@ -93,7 +96,8 @@ class Shaper:
         return cls(sensors, first, torch.float64 if wide else torch.float32)
 
     def _cast(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype)
+        same = tensor.dtype == self.dtype and tensor.device == self.device
+        return tensor if same else tensor.to(self.device, self.dtype)
 
     def per_step(self, value: Any, name: str, *tail: int | None) -> Tensor:
         """`value` (B, T, *tail), where None in `tail` is any size."""
@@ -163,12 +167,12 @@ class Shaper:
             variances = variances.where(seen, 1)
             check_not_negative(variances, name)
             if has_values(noise):
-                _refuse(variances, variances.isinf(), name, "must be finite or NaN")
+                refuse(variances, variances.isinf(), name, "must be finite or NaN")
             if is_full:
                 noise = noise.where(seen[..., None] & seen[..., None, :], variances.diag_embed())
-                if has_values(noise):
-                    check_covariance(noise, name)
-            roots[place] = cholesky(noise) if is_full else deviation(variances).diag_embed()
+                roots[place] = _root(noise, name, self.dtype)
+            else:
+                roots[place] = deviation(variances).diag_embed()
         return inputs._replace(observations=tuple(observations), noise_roots=tuple(roots))
 
     def weights(self, given: WeightRule | None) -> WeightRule:
@@ -186,11 +190,10 @@ class Shaper:
             )
         return self.per_step(given, "weights", streams)
 
-    def prior(self, given: Gaussian, size: int) -> Gaussian:
+    def prior(self, given: Gaussian, size: int) -> Belief:
         """One belief for all sequences or one each, as (B | 1, Dx) and (B | 1, Dx, Dx)."""
         if not isinstance(given, Gaussian):
             raise InputError(f"prior must be a Gaussian, not {_describe(given)}")
-        parts = []
         for name, part, tail in zip(given._fields, given, [(size,), (size, size)], strict=True):
             shapes = (tail, (self.size[0], *tail), (1, *tail))
             if not isinstance(part, Tensor) or part.shape not in shapes:
@@ -198,12 +201,12 @@ class Shaper:
                     f"prior.{name} must have shape {shapes[0]} or {shapes[1]}, "
                     f"not {_describe(part)}"
                 )
-            parts.append(self._cast(part).reshape(-1, *tail))
-        if has_values(parts[0]):
-            if not (surely_finite(parts[0]) or parts[0].isfinite().all()):
-                raise InputError("prior.mean must be finite")
-            check_covariance(given.covariance.to(_float_type(given.covariance)), "prior.covariance")
-        return Gaussian(*parts)
+        shared = given.mean.ndim == 1 and given.covariance.ndim == 2
+        if shared and not being_transformed() and all(map(_is_constant, given)):
+            mean, rows = given.mean.tolist(), given.covariance.tolist()
+            kinds = given.covariance.dtype, self.dtype, self.device
+            return _usual_prior(tuple(mean), tuple(map(tuple, rows)), *kinds)
+        return _checked_prior(*given, self.dtype, self.device)
 
     def valid_steps(self, lengths: Any) -> Tensor:
         """(B, T): which steps lie within `lengths` (B,)."""
@@ -226,15 +229,41 @@ def _check_names(given: Mapping[str, Any], sensors: Mapping[str, Sensor], what: 
             )
 
 
-def _float_type(tensor: Tensor) -> torch.dtype:
-    return torch.promote_types(tensor.dtype, torch.float32)
+def _root(covariance: Tensor, name: str, dtype: torch.dtype) -> Tensor:
+    if has_values(covariance):
+        return checked_root(covariance, name, dtype)
+    return cholesky(covariance.to(dtype))
+
+
+def _checked_prior(
+    mean: Tensor, covariance: Tensor, dtype: torch.dtype, device: torch.device
+) -> Belief:
+    mean, size = mean.to(device, dtype), mean.shape[-1]
+    if has_values(mean) and not (surely_finite(mean) or mean.isfinite().all()):
+        raise InputError("prior.mean must be finite")
+    covariance = covariance if covariance.dtype == torch.float64 else covariance.float()
+    widest = torch.promote_types(covariance.dtype, dtype)
+    root = _root(covariance, "prior.covariance", widest).to(device, dtype)
+    return Belief(mean.reshape(-1, size), root.reshape(-1, size, size))
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    return type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad
+
+
+@lru_cache(maxsize=8)
+def _usual_prior(mean: Any, covariance: Any, given: torch.dtype, *wanted: Any) -> Belief:
+    """Training passes one prior over and over, and checking it costs a tenth of a small call."""
+    with torch.inference_mode(False):
+        mean = torch.tensor(mean, dtype=torch.float64, device="cpu")
+        return _checked_prior(mean, torch.tensor(covariance, dtype=given, device="cpu"), *wanted)
 
 
 def _describe(value: Any) -> str:
     return str(tuple(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
 
-def _refuse(tensor: Tensor, bad: Tensor, name: str, rule: str) -> None:
+def refuse(tensor: Tensor, bad: Tensor, name: str, rule: str) -> None:
     if bad.any():
         place = bad.nonzero()[0].tolist()
         raise InputError(f"{name} {rule}, but {name}{place} is {tensor[tuple(place)].item():g}")
@@ -243,7 +272,7 @@ def _refuse(tensor: Tensor, bad: Tensor, name: str, rule: str) -> None:
 def check_not_negative(tensor: Tensor | None, name: str) -> None:
     """Refuse negative values, which would give a wrong track with no other sign."""
     if tensor is not None and has_values(tensor) and not tensor.detach().min().item() >= 0:
-        _refuse(tensor, tensor < 0, name, "must not be negative")
+        refuse(tensor, tensor < 0, name, "must not be negative")
 
 
 def check_signs(inputs: Inputs) -> None:
@@ -254,16 +283,3 @@ def check_signs(inputs: Inputs) -> None:
         check_not_negative(inputs.weights.slopes, "slopes")
     elif isinstance(inputs.weights, Tensor):
         check_not_negative(inputs.weights, "weights")
-
-
-def blame_inputs(inputs: Inputs, streams: list[str]) -> None:
-    """After a run that is not finite, name the input that caused it, if one did."""
-    for stream, observed, geometry in zip(
-        streams, inputs.observations, inputs.geometry, strict=True
-    ):
-        for name, tensor in (("observations", observed), ("geometry", geometry)):
-            _refuse(tensor, tensor.isinf(), f"{name}[{stream!r}]", "must be finite or NaN")
-    rule = {} if isinstance(inputs.weights, Tensor) else inputs.weights._asdict()
-    for name, value in (inputs._asdict() | rule).items():
-        if isinstance(value, Tensor):
-            _refuse(value, ~value.isfinite(), name, "must be finite")

@@ -9,7 +9,6 @@ from dswtorch.angles import wrap
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import Shaper, check_not_negative
 from dswtorch.models.motion import Motion
-from dswtorch.models.noise import cholesky
 from dswtorch.models.sensors import RotatingVector, Sensor
 
 
@@ -62,7 +61,7 @@ class ParticleFilter:
             return unit @ root.mT
 
         start = shaper.prior(prior, self.motion.size)
-        cloud = (start.mean[:, None] + scatter(cholesky(start.covariance))).expand(batch, -1, -1)
+        cloud = (start.mean[:, None] + scatter(start.root)).expand(batch, -1, -1)
         log_mass = cloud.new_zeros(batch, self.particles).log_softmax(-1)
         history = []
         for t in range(length):

@@ -15,7 +15,15 @@ from dswtorch.errors import InputError, SlowPathWarning
 from dswtorch.filters.tracing.fingerprint import Fingerprint
 from dswtorch.filters.trees import Flat, Form, Set, flatten, unflatten
 
-__all__ = ["Set", "being_transformed", "kernel_backend", "obstacle", "scan", "set_sum"]
+__all__ = [
+    "Set",
+    "being_transformed",
+    "kernel_backend",
+    "known_zero",
+    "obstacle",
+    "scan",
+    "set_sum",
+]
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -29,6 +37,14 @@ def set_sum(rows: Tensor) -> Tensor:
     if getattr(tracer, "sets_vary", False):
         return tracer.sum_rows(rows)  # type: ignore[union-attr]
     return rows.sum(1)
+
+
+def known_zero(tensor: Tensor) -> bool:
+    """Whether this call is being traced into a kernel, and `tensor` is zero whatever the input."""
+    tracer = None if torch.compiler.is_compiling() else _get_current_dispatch_mode()
+    if not hasattr(tracer, "sets_vary") or torch._C._are_functorch_transforms_active():
+        return False
+    return tracer.is_zero(tensor)  # type: ignore[union-attr]
 
 
 def _size(carry: Flat, rows: Flat) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dswtorch.errors import InputError
 from dswtorch.filters.gaussian import Gaussian
-from dswtorch.filters.scan import being_transformed
+from dswtorch.filters.scan import being_transformed, known_zero
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import cholesky, deviation
 from dswtorch.models.sensors import Sensor
@@ -217,14 +217,34 @@ def _absorb(so_far: _Absorbed, innovation: Innovation, weight: Tensor) -> _Absor
     return _Absorbed(shift, root, squares, log_spread)
 
 
-def _nothing_absorbed(belief: Belief) -> _Absorbed:
+def _absorb_at_once(root: Tensor, weighted: Sequence[tuple[Innovation, Tensor]]) -> _Absorbed:
+    """As `_absorb`, if all rows see the state's first number alone: they add up to one row."""
+    rows = [(one.jacobian[..., 0], one.residual, weight[..., None]) for one, weight in weighted]
+    precision = sum((weight * slope.square()).sum(-1) for slope, _, weight in rows)
+    evidence = sum((weight * (slope * residual)).sum(-1) for slope, residual, weight in rows)
+    projected = root[..., 0, :]
+    direction = (root * projected[..., None, :]).sum(-1)
+    spread = 1 + precision * direction[..., 0]
+    pull, shrink = evidence / spread, precision / (spread + spread.sqrt())
+    shift = pull[..., None] * direction
+    root = root - (shrink[..., None] * direction)[..., None] * projected[..., None, :]
+    left = sum((w * (r - slope * shift[..., :1]).square()).sum(-1) for slope, r, w in rows)
+    return _Absorbed(shift, root, left + pull * shift[..., 0], spread.log())
+
+
+def _absorb_all(belief: Belief, weighted: Sequence[tuple[Innovation, Tensor]]) -> _Absorbed:
+    if weighted and all(known_zero(one.jacobian[..., 1:]) for one, _ in weighted):
+        return _absorb_at_once(belief.root, weighted)
     zero = belief.mean.new_zeros(())
-    return _Absorbed(torch.zeros_like(belief.mean), belief.root, zero, zero)
+    absorbed = _Absorbed(torch.zeros_like(belief.mean), belief.root, zero, zero)
+    for innovation, weight in weighted:
+        absorbed = _absorb(absorbed, innovation, weight)
+    return absorbed
 
 
 def normalized_innovation_squared(belief: Belief, innovation: Innovation) -> Tensor:
     """NIS = rᵀ (H P Hᵀ + R)⁻¹ r of one stream against the prediction, (...)."""
-    return _absorb(_nothing_absorbed(belief), innovation, belief.mean.new_ones(())).squares
+    return _absorb_all(belief, [(innovation, belief.mean.new_ones(()))]).squares
 
 
 def update(
@@ -234,10 +254,9 @@ def update(
 
     P⁺ = (P⁻¹ + Σ λₘ Hₘᵀ Rₘ⁻¹ Hₘ)⁻¹        x⁺ = x + P⁺ Σ λₘ Hₘᵀ Rₘ⁻¹ (yₘ − hₘ(x))
     """
-    absorbed, normalizer = _nothing_absorbed(belief), belief.mean.new_zeros(())
-    for innovation, weight in zip(innovations, weights.unbind(-1), strict=True):
-        absorbed = _absorb(absorbed, innovation, weight)
-        normalizer = normalizer + weight * innovation.log_normalizer
+    weighted = list(zip(innovations, weights.unbind(-1), strict=True))
+    absorbed = _absorb_all(belief, weighted)
+    normalizer = sum(weight * one.log_normalizer for one, weight in weighted)
     log_likelihood = -(normalizer + absorbed.squares + absorbed.log_spread) / 2
     return Belief(belief.mean + absorbed.shift, absorbed.root), log_likelihood
 

@@ -67,16 +67,20 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 def surely_finite(tensor: Tensor) -> bool:
     """A quick test, which also fails for finite numbers so large that their sum is not."""
-    return math.isfinite(tensor.detach().sum().item())
+    return math.isfinite((tensor.detach() if tensor.requires_grad else tensor).sum().item())
 
 
-def check_covariance(covariance: Tensor, name: str, allow_singular: bool = True) -> None:
-    """Refuse a `covariance` (..., D, D) that is not symmetric and positive."""
-    covariance = covariance.detach()
-    if torch.equal(covariance, covariance.mT) and surely_finite(covariance):
-        failed = torch.linalg.cholesky_ex(covariance).info
-        if not failed.any():  # the usual case, at a fraction of the cost of what follows
-            return
+def checked_root(covariance: Tensor, name: str, dtype: torch.dtype) -> Tensor:
+    """As `cholesky`, but refuses a `covariance` (..., D, D) that is not symmetric and positive."""
+    if torch.equal(covariance, covariance.mT):  # the usual case, at a fraction of the cost
+        root, failed = torch.linalg.cholesky_ex(covariance.to(dtype))
+        if not failed.any() and surely_finite(root):
+            return root
+    _check_covariance(covariance.detach(), name)
+    return cholesky(covariance).to(dtype)  # with a margin for its own rounding
+
+
+def _check_covariance(covariance: Tensor, name: str) -> None:
     if not covariance.isfinite().all():
         raise InputError(f"{name} must be finite")
     scale = covariance.diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None]
@@ -84,8 +88,14 @@ def check_covariance(covariance: Tensor, name: str, allow_singular: bool = True)
         raise InputError(f"{name} must be symmetric")
     eigenvalues = torch.linalg.eigvalsh(covariance)
     slack = 2 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps * scale
-    if (eigenvalues < -slack if allow_singular else eigenvalues <= 0).any():
+    if (eigenvalues < -slack).any():
         raise InputError(f"{name} must be positive, but has the eigenvalue {eigenvalues.min():g}")
+
+
+def _is_singular(covariance: Tensor) -> bool:
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    unexplained = root.diagonal().square() / covariance.diagonal()
+    return bool(failed or unexplained.min() < 4 * len(root) * torch.finfo(root.dtype).eps)
 
 
 class Noise(Constants):
@@ -108,8 +118,10 @@ class Noise(Constants):
         self.size = size
         self.is_full = configured.ndim == 2
         matrix = configured if self.is_full else configured.expand(size).diag_embed()
-        check_covariance(matrix, "noise", allow_singular)
-        self.is_singular = bool(torch.linalg.cholesky_ex(matrix.detach()).info)
+        _check_covariance(matrix.detach(), "noise")
+        self.is_singular = _is_singular(matrix.detach())
+        if self.is_singular and not allow_singular:
+            raise InputError("noise must be positive, but has the eigenvalue 0")
         hold(self, "configured", configured)
         self.log_factor = nn.Parameter(torch.zeros(configured.shape)) if learn else None
 

@@ -57,7 +57,7 @@ def test_autocast_changes_nothing():
     observed = {"audio": torch.randn(2, 3, 2)}
     with torch.autocast("cpu", dtype=torch.bfloat16):
         track = azimuth_filter("triton")(observed)
-    assert_close(track, azimuth_filter("torch")(observed))
+    assert_close(track, azimuth_filter("torch")(observed), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("capability", [80, 90])

@@ -1,12 +1,13 @@
 """Launches a loop on the CPU."""
 
-import ctypes
+from array import array
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from dswtorch.filters.kernels.assembly import assemble
+from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.machine import MachineCode, lane_count
 
@@ -29,21 +30,17 @@ class CpuKernel:
         size = -(-batch // self._lanes) * steps * self._tape
         return torch.empty(size, dtype=torch.uint8, device=device)
 
-    def __call__(self, size: tuple[int, int, int], arrays: Sequence[Tensor], tape: Tensor) -> None:
-        """Run for (B, T, J) = `size`, on `arrays` (B | 1, T | 1, ...) with dense steps."""
+    def __call__(self, size: Size, arrays: Sequence[Strided], tape: Tensor) -> None:
         workers = min(-(-size[0] // self._lanes), torch.get_num_threads())
         each = -(-(self._scratch + self._per_row * size[2]) // _LINE) * _LINE
         scratch = tape.new_empty(workers * each)
-        entries = [*size, workers, scratch.data_ptr(), each, tape.data_ptr()]
-        for array in arrays:
-            shape, strides, itemsize = array.shape, array.stride(), array.itemsize
-            entries.append(array.data_ptr())
-            entries.append(strides[0] * itemsize if shape[0] > 1 else 0)
-            entries.append(strides[1] * itemsize if shape[1] > 1 else 0)
-        table = (ctypes.c_int64 * len(entries))(*entries)
+        table = array("q", (*size, workers, scratch.data_ptr(), each, tape.data_ptr()))
+        for tensor, batch_stride, time_stride in arrays:
+            itemsize = tensor.itemsize
+            table.extend((tensor.data_ptr(), batch_stride * itemsize, time_stride * itemsize))
         if workers == 1:
-            self._code.call(table, 0)
+            self._code.call(table.buffer_info()[0], 0)
         else:
             from dswtorch.filters.kernels.threads import run_workers  # numba is slow to load
 
-            run_workers(self._code.address, ctypes.addressof(table), workers)
+            run_workers(self._code.address, table.buffer_info()[0], workers)

@@ -1,6 +1,7 @@
 """A traced step's kernels as a torch autograd function."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress, repeat
 from typing import Any, Protocol
 
 import torch
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from dswtorch.filters.kernels import loops
 from dswtorch.filters.kernels.graph import Graph, Port
-from dswtorch.filters.tracing.expression import FIXED, ROW, STEP
+from dswtorch.filters.tracing.expression import FIXED, ROW
 
-Size = tuple[int, int, int]  # sequences, steps, and rows of the sets
+Size = tuple[int, ...]  # sequences, steps, and rows of the sets
+Strided = tuple[Tensor, int, int]  # numbers that lie dense within a step; batch and time strides
 # The same scan in plain torch: from the carry, rows and constants, the last carry and the outputs.
 Reference = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+_NOT_TENSORS = (None,) * 4  # the gradients of the first arguments of `Scan`
 
 
 class Kernel(Protocol):
@@ -21,7 +24,7 @@ class Kernel(Protocol):
 
     def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor: ...
 
-    def __call__(self, size: Size, arrays: Sequence[Tensor], tape: Tensor) -> None: ...
+    def __call__(self, size: Size, arrays: Sequence[Strided], tape: Tensor) -> None: ...
 
 
 def _build(target: str, loop: loops.Loop, bits: int) -> Kernel:
@@ -38,7 +41,7 @@ class Program:
     """A step's kernels for each target: one forward, and one for each choice of gradients."""
 
     def __init__(self, graph: Graph, learning: bool) -> None:
-        self.graph, self._learning = graph, learning
+        self.graph, self.learning = graph, learning
         self._kernels: dict[tuple[Any, ...], Kernel] = {}
         self._obstacles: dict[tuple[str, torch.device], str | None] = {}
 
@@ -46,9 +49,7 @@ class Program:
         """The forward kernel, or for the `choice` that `loops.backward` takes, a reverse one."""
         key, graph = (target, *choice), self.graph
         if key not in self._kernels:
-            loop = (
-                loops.backward(graph, *choice) if choice else loops.forward(graph, self._learning)
-            )
+            loop = loops.backward(graph, *choice) if choice else loops.forward(graph, self.learning)
             self._kernels[key] = _build(target, loop, min(port.bits for port in graph.before))
         return self._kernels[key]
 
@@ -63,17 +64,33 @@ class Program:
         return self._obstacles[target, device]
 
 
-def _dense(array: Tensor) -> Tensor:
-    """A kernel follows any batch and time strides, but needs each step's numbers adjacent."""
-    if array.is_contiguous() or array[0, 0].is_contiguous():
-        return array
-    batch_stride, time_stride = array.stride()[:2]
-    return array[: None if batch_stride else 1, : None if time_stride else 1].contiguous()
+def _each_step(array: Tensor) -> Strided:
+    """`array` (B | 1, T | 1, ...), copied only if the numbers of a step are not adjacent."""
+    if not (array.is_contiguous() or array[0, 0].is_contiguous()):
+        batch_stride, time_stride = array.stride()[:2]
+        array = array[: None if batch_stride else 1, : None if time_stride else 1].contiguous()
+    shape, strides = array.shape, array.stride()
+    return array, strides[0] * (shape[0] > 1), strides[1] * (shape[1] > 1)
 
 
-def _empty(port: Port, level: int, size: Size, device: torch.device) -> Tensor:
-    leading = {FIXED: (size[0], 1), STEP: size[:2], ROW: size}[level]
+def _once(array: Tensor) -> Strided:
+    """`array` (B | 1, ...)"""
+    array = array.contiguous()
+    return array, array.stride(0) * (array.shape[0] > 1), 0
+
+
+def _shared(constant: Tensor, port: Port, device: torch.device) -> Strided:
+    if constant.dtype != port.dtype or constant.device != device:
+        constant = constant.to(device, port.dtype)
+    return constant.contiguous(), 0, 0
+
+
+def _empty(port: Port, leading: Size, device: torch.device) -> Tensor:
     return torch.empty(leading + port.shape, dtype=port.dtype, device=device)
+
+
+def _leading(port: Port, size: Size) -> Size:
+    return (size[0], 1) if port.level == FIXED else size if port.level == ROW else size[:2]
 
 
 def _is_plain(seed: Tensor | None) -> bool:
@@ -92,65 +109,54 @@ class Scan(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         graph, device = program.graph, tensors[0].device
         count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
-        arrays = [_dense(part.unsqueeze(1)) for part in tensors[:count]]
-        arrays += map(_dense, tensors[count:first_constant])
-        for constant, port in zip(tensors[first_constant:][::-1], graph.inputs[::-1], strict=False):
-            arrays.insert(
-                first_constant, constant.to(device, port.dtype).contiguous().view(1, 1, -1)
-            )
-        last = [torch.empty(size[:1] + p.shape, dtype=p.dtype, device=device) for p in graph.before]
-        outputs = [_empty(port, port.level, size, device) for port in graph.outputs]
+        ports = graph.inputs[first_constant - count :]
+        inputs = [
+            *map(_each_step, tensors[count:first_constant]),
+            *map(_shared, tensors[first_constant:], ports, repeat(device)),
+        ]
+        last = [_empty(port, size[:1], device) for port in graph.before]
+        outputs = [_empty(port, _leading(port, size), device) for port in graph.outputs]
         kernel = program.kernel(target)
-        tape = kernel.new_tape(*size[:2], device)
-        kernel(size, arrays + [part.unsqueeze(1) for part in last] + outputs, tape)
+        tape = kernel.new_tape(size[0], size[1], device)
+        written = [*map(_once, last), *map(_each_step, outputs)]
+        kernel(size, [*map(_once, tensors[:count]), *inputs, *written], tape)
 
         results = (*last, *outputs)
-        ports = graph.after + graph.outputs
-        ctx.mark_non_differentiable(
-            *(r for r, port in zip(results, ports, strict=True) if not port.needs_gradient)
-        )
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(tape, *tensors, *arrays[count:])
-        ctx.plan = program, target, size, reference
+        if program.learning:
+            pairs = zip(results, graph.after + graph.outputs, strict=True)
+            ctx.mark_non_differentiable(*(x for x, port in pairs if not port.needs_gradient))
+            ctx.set_materialize_grads(False)
+            ctx.save_for_backward(tape, *tensors, *(array for array, _, _ in inputs))
+            ctx.plan = program, target, size, reference, [one[1:] for one in inputs]
         return results
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        program, target, size, reference = ctx.plan
-        graph, wanted = program.graph, ctx.needs_input_grad[4:]
+        program, target, size, reference, strides = ctx.plan
+        graph, wanted = program.graph, ctx.needs_input_grad[len(_NOT_TENSORS) :]
         tape, *saved = ctx.saved_tensors
-        tensors, arrays = saved[: len(wanted)], saved[len(wanted) :]
+        tensors, inputs = saved[: len(wanted)], saved[len(wanted) :]
         if torch.is_grad_enabled() or not all(map(_is_plain, seeds)):
-            return (
-                None,
-                None,
-                None,
-                None,
-                *_differentiable_gradients(reference, tensors, seeds, wanted),
-            )
+            return *_NOT_TENSORS, *_differentiable_gradients(reference, tensors, seeds, wanted)
 
         count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
-        arrays += [
-            _dense(seed.unsqueeze(1) if place < count else seed)
-            for place, seed in enumerate(seeds)
-            if seed is not None
-        ]
-        gradients: list[Tensor | None] = [None] * len(wanted)
-        for place, port in enumerate(graph.before + graph.inputs):
-            if wanted[place]:
-                arrays.append(
-                    _empty(port, FIXED if place < count else port.level, size, tape.device)
-                )
-                # Autograd sums over the batch for a tensor that all sequences share.
-                gradients[place] = arrays[-1].squeeze(1) if place < count else arrays[-1]
+        arrays = [(array, *own) for array, own in zip(inputs, strides, strict=True)]
+        arrays += [_once(seed) for seed in seeds[:count] if seed is not None]
+        arrays += [_each_step(seed) for seed in seeds[count:] if seed is not None]
+        gradients: dict[int, Tensor] = {}
+        for place, port in compress(enumerate(graph.before + graph.inputs), wanted):
+            is_row = count <= place < first_constant
+            gradients[place] = _empty(
+                port, _leading(port, size) if is_row else size[:1], tape.device
+            )
+            arrays.append((_each_step if is_row else _once)(gradients[place]))
         program.kernel(target, tuple(seed is not None for seed in seeds), wanted)(
             size, arrays, tape
         )
-        for place in range(first_constant, len(tensors)):
-            shares = gradients[place]
-            if shares is not None:
-                gradients[place] = shares.sum((0, 1)).to(tensors[place])
-        return None, None, None, None, *gradients
+        # For a carry or a row that all sequences share, autograd sums over the batch itself.
+        for place in gradients.keys() - range(first_constant):
+            gradients[place] = gradients[place].sum(0).to(tensors[place])
+        return *_NOT_TENSORS, *map(gradients.get, range(len(tensors)))
 
 
 def _differentiable_gradients(

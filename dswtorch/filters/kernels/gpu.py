@@ -11,6 +11,7 @@ import torch
 import triton
 from torch import Tensor
 
+from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.triton_source import BLOCK, parameters, source, tape_bits
 
@@ -41,20 +42,16 @@ class GpuKernel:
         """One step on zeros, as a launch is the only test of compilers and driver together."""
         if device.type != "cuda" and isinstance(self._kernel, triton.JITFunction):
             raise ValueError(f"the data is on {device.type}, and TRITON_INTERPRET is not 1")
-        arrays = [
-            torch.zeros(1, 1, len(p.scalars), dtype=p.dtype, device=device) for p in self._ports
-        ]
-        self((1, 1, 1), arrays, self.new_tape(1, 1, device))
+        arrays = [torch.zeros(len(p.scalars), dtype=p.dtype, device=device) for p in self._ports]
+        self((1, 1, 1), [(array, 0, 0) for array in arrays], self.new_tape(1, 1, device))
 
     def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor:
         padded = triton.cdiv(batch, BLOCK) * BLOCK
         return torch.empty(steps, self._taped, padded, dtype=self._tape_type, device=device)
 
-    def __call__(self, size: tuple[int, int, int], arrays: Sequence[Tensor], tape: Tensor) -> None:
-        """Run for (B, T, J) = `size`, on `arrays` (B | 1, T | 1, ...) with dense steps."""
+    def __call__(self, size: Size, arrays: Sequence[Strided], tape: Tensor) -> None:
         arguments: list[Any] = [*size, tape]
-        for array in arrays:
-            strides = [array.stride(axis) * (array.shape[axis] > 1) for axis in (0, 1)]
+        for array, *strides in arrays:
             arguments += [array.detach(), *strides]
         on_device = torch.cuda.device(tape.device) if tape.is_cuda else nullcontext()
         with on_device, np.errstate(all="ignore"):  # the interpreter computes with NumPy

@@ -14,7 +14,7 @@ import torch
 from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from dswtorch.filters.tracing import expression as e
 from dswtorch.filters.tracing.elementwise import ELEMENTWISE, LOGIC, truncate
@@ -140,6 +140,10 @@ class Tracer(TorchDispatchMode):
             return np.full(tensor.shape, 0.0, dtype=object)
         with torch._C.DisableTorchFunction():
             return np.array(tensor.tolist(), dtype=float).astype(object)
+
+    def is_zero(self, tensor: Tensor) -> bool:
+        with _disable_current_modes():
+            return not any(self.read(tensor).flat)
 
     def sum_rows(self, tensor: Tensor) -> Tensor:
         """The sum over a set (B, J, ...), whose first row stands for any number of them."""
