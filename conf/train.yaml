@@ -15,6 +15,7 @@ patience: 15  # stop after so many epochs without a better validation error
 features: null  # the reliability columns to use, such as [audio.snr_db]; null takes all
 
 steering:  # what the network sees and sets
+  safe: true  # steer a filter that the floor keeps in bounds; false is the paper's open loop
   reject: true  # a class "trust none", so that the weights may sum to less than 1
   mask: true  # leave missing streams out of the softmax
   innovation: true  # a stream's weight falls as it disagrees with the prediction
@@ -24,6 +25,15 @@ steering:  # what the network sees and sets
   motion: true  # set the process noise and the damping at each step
   calibration: true  # widen the reported covariance to fit the real error
   latency: false  # learn how late the measurements are, and report that far ahead
+  set_hidden: 24  # the width of the network that weighs the rows of a set
+
+floor:  # the untrained bank of filters that the network departs from; `adaptive` is this alone
+  # Each member's factor on the process noise, and the rate a second at which its velocity fades.
+  agility: [3.0e-6, 3.0e-5, 2.0e-4, 4.0e-3, 0.02, 0.03, 0.15, 1.0, 6.0, 30.0, 200.0, 1500.0]
+  damping: [0.0, 30.0, 0.0, 0.0, 0.0, 5.0, 0.1, 0.2, 0.3, 0.3, 0.4, 1.0]
+  noise: [1.0e-8, 1.0e+8]  # the least and the most factor on a stream's variance
+  reliance: 1.0  # how far the steered filter takes over the floor's noise and agility, 0 to 1
+  reach: 8.0  # how many of the floor's deviations it may stray
 
 batch:
   size: 16  # windows in one step, over all processes
@@ -47,5 +57,5 @@ augmentation:  # the chance of each change to a training window; null for none
   noise: 0.15  # a stream is noisier, and offset
   gaps: 0.2  # a stream is missing in bursts
   drop_stream: 0.05  # a stream is missing throughout
-  drop_features: 0.15  # the reliability columns are missing
+  drop_features: 0.0  # the reliability columns are missing
   shift_features: 0.7  # they read high or low, as for another speaker

@@ -35,6 +35,7 @@ from dswtorch.models.sensors import (
 from dswtorch.models.vehicles import Compass, RangeBearing, Unicycle
 from dswtorch.tracking.checkpoint import load
 from dswtorch.tracking.tracker import Tracker
+from dswtorch.tracking.untrained import adaptive
 from dswtorch.weights.networks import GRU, LSTM, MLP, Logistic
 from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
 
@@ -91,6 +92,7 @@ __all__ = [
     "TrackerData",
     "TrackerTraining",
     "Unicycle",
+    "adaptive",
     "circular_rmse",
     "dirichlet_oracle",
     "evaluate",

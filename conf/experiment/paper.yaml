@@ -9,6 +9,7 @@ features: [audio.snr_db, video.symmetry]
 model:
   learn_noise: false
 steering:
+  safe: false
   reject: false
   mask: false
   innovation: false

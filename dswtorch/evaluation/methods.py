@@ -56,6 +56,7 @@ def standard_methods(streams: Sequence[str]) -> dict[str, Method]:
     """Those that need only the checkpoint."""
     return {
         "learned": lambda bench: bench.estimates(bench.tracker),
+        "adaptive": lambda bench: bench.estimates(bench.tracker.adaptive),
         "ekf": partial(_fixed, run_kalman, {}),
         **{f"only_{stream}": partial(_only, stream) for stream in streams},
         "ekf_tuned": partial(_stored, "ekf_tuned"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from dswtorch.data.batch import Layout, is_angle
 from dswtorch.data.table import Table
@@ -14,6 +15,8 @@ from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian
 from dswtorch.models import BUILT_IN
 from dswtorch.models.noise import Noise, as_constant
+from dswtorch.tracking.adaptive import FloorSettings
+from dswtorch.tracking.safe import SafeTracker
 from dswtorch.tracking.steering import Steering
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.weights.features import Features
@@ -83,8 +86,8 @@ def find_layout(model: Settings, tables: Sequence[Table], features: list[str] | 
     return layout
 
 
-def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker:
-    """An untrained tracker for `layout`."""
+def parts_of(config: Settings, layout: Layout, trust_code: bool) -> tuple[Any, ...]:
+    """The arguments of a `Tracker`. Its network comes later, once its inputs are known."""
     model, steering = config["model"], Steering(**config["steering"])
     motion = _make(model["motion"], trust_code)
     sensors = {name: _make(_sensor_settings(model, name), trust_code) for name in layout.streams}
@@ -99,13 +102,20 @@ def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker
     covariance = Noise(model["prior"]["variance"], motion.size, learn=False).covariance()
     prior = Gaussian(mean.expand(motion.size).clone(), covariance.to(torch.float32))
 
-    channels = [name for own in layout.measurement.values() for name in own]
+    channels = [name.partition(".")[2] for name in layout.measured_columns]
     angular = [is_angle(name) for name in channels]
     features = Features(
-        channels, angular, len(layout.features), steering.history, steering.direction
+        channels, angular, len(layout.plain_features), steering.history, steering.direction
     )
-    outputs = sum(steering.sizes(len(sensors), len(channels)))
-    network = _make(config["network"], trust_code, inputs=features.size, outputs=outputs)
-    tracker = Tracker(layout, ekf, prior, features, network, steering)
+    return layout, ekf, prior, features, nn.Identity(), steering, FloorSettings(**config["floor"])
+
+
+def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker:
+    """An untrained tracker for `layout`."""
+    tracker = Tracker(*parts_of(config, layout, trust_code))
+    plain = len(layout.streams) - len(layout.sets)
+    outputs = sum(tracker.steering.sizes(plain, len(layout.measured_columns)))
+    inputs = (tracker.evidence if isinstance(tracker, SafeTracker) else tracker.features).size
+    tracker.network = _make(config["network"], trust_code, inputs=inputs, outputs=outputs)
     tracker.config = dict(config)
     return tracker

@@ -11,10 +11,11 @@ import torch
 from dswtorch.data.batch import Layout
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path
+from dswtorch.tracking.adaptive import PLAIN_FLOOR
 from dswtorch.tracking.build import build_tracker
 from dswtorch.tracking.tracker import Tracker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_CHECKPOINT = Path(__file__).parents[1] / "default.ckpt"
 
 
@@ -59,6 +60,15 @@ def read(path: str | Path) -> dict[str, Any]:
     return stored
 
 
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """The config of `stored`, with the settings that later formats added."""
+    config = stored["config"]
+    if stored["format_version"] == 1:
+        steering = config["steering"] | {"safe": False, "set_hidden": 1}
+        config = config | {"steering": steering, "floor": asdict(PLAIN_FLOOR)}
+    return config
+
+
 def load(path: str | Path | None = None, *, trust_code: bool = False) -> Tracker:
     """The tracker in a checkpoint, or with no `path` the audiovisual one that comes with dswtorch.
 
@@ -68,7 +78,7 @@ def load(path: str | Path | None = None, *, trust_code: bool = False) -> Tracker
     stored = read(path)
     try:
         with torch.random.fork_rng(devices=[]):  # building draws weights that are replaced anyway
-            tracker = build_tracker(stored["config"], Layout(**stored["layout"]), trust_code)
+            tracker = build_tracker(_migrated(stored), Layout(**stored["layout"]), trust_code)
         tracker.load_state_dict(stored["tracker"])
         tracker.baselines = stored["baselines"]
     except InputError as error:

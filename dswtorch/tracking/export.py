@@ -6,19 +6,22 @@ import logging
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from dswtorch.angles import wrap
 from dswtorch.data.batch import Batch, is_angle
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path
-from dswtorch.tracking.tracker import State, Tracker
+from dswtorch.tracking.tracker import Tracker
 
 
-def _flat(state: State) -> Tensor:
-    return torch.cat([part.flatten().float() for part in state])
+def _flat(state: Any) -> Tensor:
+    parts = [part for part in pytree.tree_leaves(state) if part is not None]
+    return torch.cat([part.flatten().float() for part in parts])
 
 
 class _Step(nn.Module):
@@ -28,23 +31,31 @@ class _Step(nn.Module):
         super().__init__()
         self.tracker = copy.deepcopy(tracker).cpu().requires_grad_(False)
         self.tracker.ekf.backend = "torch"
+        self.floor = self.tracker.floor  # so that the exporter finds its tensors
         layout = self.tracker.layout
-        groups = (layout.measured_columns, layout.geometry_columns, layout.features)
+        groups = (layout.measured_columns, layout.geometry_columns, layout.features, layout.control)
         self.sizes = [len(group) for group in groups]
         # In float64, to round as a table does.
         scales = [math.radians(1) if is_angle(name) else 1.0 for name in layout.input_columns]
         self.to_radians = torch.tensor(scales, dtype=torch.float64)
         self.is_angle = torch.tensor([is_angle(name) for name in layout.target])
-        self.initial = self.tracker.initial_state(1)
+        self.example: tuple[Tensor, ...] = torch.zeros(sum(self.sizes)), torch.tensor([layout.step])
+        initial = self.tracker.initial_state(self._batch(*self.example))
+        self.example += (_flat(initial),)
+        leaves, self.structure = pytree.tree_flatten(initial)
+        self.forms = [None if leaf is None else (leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def _batch(self, row: Tensor, dt: Tensor) -> Batch:
+        values = (row.double() * self.to_radians).float()[None, None]
+        measured, geometry, features, control = values.split(self.sizes, -1)
+        dt, none = dt.view(1, 1), values[..., :0]
+        return Batch(measured, geometry, features, none, dt, dt == dt, control, none[..., None, :])
 
     def forward(self, row: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, ...]:
-        values = (row.double() * self.to_radians).float()[None, None]
-        measured, geometry, features = values.split(self.sizes, -1)
-        dt = dt.view(1, 1)
-        none = values[..., :0]
-        batch = Batch(measured, geometry, features, none, dt, dt == dt, none, none[..., None, :])
-        parts = zip(state.split([x.numel() for x in self.initial]), self.initial, strict=True)
-        track, after = self.tracker.run(batch, State(*(x.view_as(y).to(y) for x, y in parts)))
+        parts = iter(state.split([form[0].numel() for form in self.forms if form]))
+        leaves = [form and next(parts).view(form[0]).to(form[1]) for form in self.forms]
+        before = pytree.tree_unflatten(leaves, self.structure)
+        (track, *_), after = self.tracker.run(self._batch(row, dt), before)
         dims = len(self.is_angle)
         mean, std = track.mean[0, 0, :dims], track.covariance[0, 0].diagonal()[:dims].sqrt()
         estimate = wrap(mean).rad2deg().where(self.is_angle, mean)
@@ -68,8 +79,10 @@ def _any(flags: Tensor, dim: int, keepdim: bool = False) -> Tensor:
 
 def export_step(tracker: Tracker, path: str | Path) -> None:
     """Write the graph. docs/export.md describes the file."""
+    if tracker.layout.sets:
+        raise InputError(f"ONNX takes one row a stream, and {tracker.layout.sets[0]} is a set")
     step, layout = _Step(tracker), tracker.layout
-    example = (torch.zeros(sum(step.sizes)), torch.tensor([layout.step]), _flat(step.initial))
+    example = step.example
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # its notes are not about our graph
     with warnings.catch_warnings(action="ignore"):
         program = torch.export.export(step.eval(), example).run_decompositions(

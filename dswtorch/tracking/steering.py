@@ -22,9 +22,13 @@ class Commands(NamedTuple):
     """(B, T, 1), per second."""
     doubt: Tensor | None
     """(B, T, 2): logarithms of a factor on the covariance and of a variance added to it."""
+    share: Tensor | None
+    """(B, T): the steered filter's part in the track; the rest is the floor's."""
+    adopt: Tensor | None
+    """(B, T): how far the steered filter moves to the floor's belief."""
 
 
-def _bounded(value: Tensor, limit: float) -> Tensor:
+def bounded(value: Tensor, limit: float) -> Tensor:
     return limit * (value / limit).tanh()
 
 
@@ -41,26 +45,30 @@ class Steering:
     motion: bool
     calibration: bool
     latency: bool
+    safe: bool = False
+    set_hidden: int = 1
 
     def sizes(self, streams: int, channels: int) -> list[int]:
-        """How many outputs go to logits, slopes, corrections, motion and calibration."""
+        """How many outputs go to logits, slopes, corrections, motion, calibration and the floor."""
         optional = (streams * self.innovation, channels * self.correction)
-        return [streams, *optional, 2 * self.motion, 2 * self.calibration]
+        return [streams, *optional, 2 * self.motion, 2 * self.calibration, 2 * self.safe]
 
     def decode(self, outputs: Tensor, streams: int, channels: int, weights_only: bool) -> Commands:
-        """From `outputs` (B, T, O). With `weights_only`, no gradient reaches the other outputs."""
+        """From `outputs` (B, T, O). With `weights_only`, the other orders get no gradient."""
         parts = outputs.contiguous().split(self.sizes(streams, channels), -1)
-        logits, slopes = parts[:2]
-        correction, motion, doubt = (x.detach() for x in parts[2:]) if weights_only else parts[2:]
+        logits, slopes, *others, floor = parts
+        correction, motion, doubt = (x.detach() for x in others) if weights_only else others
         weights = SoftmaxWeights(
             2 * logits, softplus(2 * slopes) if self.innovation else None, self.reject, self.mask
         )
         return Commands(
             weights,
             correction if self.correction else None,
-            _bounded(2 * motion[..., 0], 8).exp() if self.motion else None,
+            bounded(2 * motion[..., 0], 8).exp() if self.motion else None,
             softplus(2 * motion[..., 1:] - 2) if self.motion else None,
-            _bounded(doubt, 6) if self.calibration else None,
+            bounded(doubt, 6) if self.calibration else None,
+            (2 * floor[..., 0]).sigmoid() if self.safe else None,
+            (3 * floor[..., 1] - 5).sigmoid() if self.safe else None,
         )
 
 

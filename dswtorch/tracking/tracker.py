@@ -1,10 +1,11 @@
-"""A trained tracker: features, a reliability network and the DSW-EKF that it steers."""
+"""What every tracker offers: whole tables, single rows, and the plain filters to compare with."""
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,43 +14,74 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.data.batch import Batch, Layout
-from dswtorch.data.table import Table, read_table
-from dswtorch.errors import DivergenceError, InputError
+from dswtorch.data.table import Table, TableLike, as_table
+from dswtorch.errors import DivergenceError, InputError, InputWarning, SlowPathWarning
 from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import has_values
+from dswtorch.filters.live import UntraceableError, compile_live
+from dswtorch.filters.safe.floor import Floor
 from dswtorch.filters.steps import innovate
-from dswtorch.models.motion import DampedVelocity
 from dswtorch.models.noise import surely_finite
+from dswtorch.tracking.adaptive import PLAIN_FLOOR, FloorSettings, as_track, floor_of, observed
 from dswtorch.tracking.frame import as_frame
-from dswtorch.tracking.start import locate
-from dswtorch.tracking.steering import Steering, calibrated
+from dswtorch.tracking.start import filter_arguments, observations_of
+from dswtorch.tracking.steering import Steering
 from dswtorch.weights.features import Features
 
 _CHUNK_STEPS = 4096  # of a long table at a time, which bounds the memory
+_STRANGE = 0.5  # beyond this strangeness, most of the track is the floor's
+
+# Kept apart from the trackers, which can thus be copied and pickled.
+_live_steps: WeakKeyDictionary["Tracker", Callable[..., Any] | None] = WeakKeyDictionary()
 
 
-class State(NamedTuple):
-    """All that a tracker remembers between steps. Each tensor's first axis is the batch."""
+class Outcome(NamedTuple):
+    """A run's track and, from a safe tracker, what it is made of."""
 
-    mean: Tensor
-    covariance: Tensor
-    started: Tensor
-    history: Tensor
-    memory: Tensor
+    track: Track
+    steered: Track | None = None
+    floor: Track | None = None
+    strangeness: Tensor | None = None
+    """(B, T, S), for each of `Tracker.signs`."""
+
+
+class Streaming(NamedTuple):
+    """The state of `Tracker.step`."""
+
+    state: Any
+    warned: bool
 
 
 class Tracker(nn.Module):
-    """Turns a sequence table into a `Track`. `dswtorch.load` makes one from a checkpoint.
+    """Turns a sequence table into a `Track`. `load`, `train` and `adaptive` make one.
 
-    `track`, `step` and `compile` are public, and so are `ekf`, the filter with its learned noise,
-    and `streams`, the order of the weights.
+    `track`, `track_frame`, `step` and `compile` are public, and so are `ekf`, the filter with its
+    learned noise, and `streams`, the order of the weights.
     """
 
     prior_mean: Tensor
     prior_covariance: Tensor
     usual_variance: Tensor
-    owners: Tensor
+    signs: tuple[str, ...] = ()
+
+    def __new__(
+        cls,
+        layout: Layout | None = None,
+        ekf: DSWEKF | None = None,
+        prior: Gaussian | None = None,
+        features: Features | None = None,
+        network: nn.Module | None = None,
+        steering: Steering | None = None,
+        floor: FloorSettings | None = None,
+    ) -> "Tracker":
+        """`Tracker(...)` makes the kind that its `steering` asks for, as `Path(...)` does."""
+        if cls is Tracker:
+            from dswtorch.tracking.plain import PlainTracker
+            from dswtorch.tracking.safe import SafeTracker
+
+            cls = SafeTracker if steering and steering.safe else PlainTracker
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -59,28 +91,21 @@ class Tracker(nn.Module):
         features: Features,
         network: nn.Module,
         steering: Steering,
+        floor: FloorSettings = PLAIN_FLOOR,
     ) -> None:
         super().__init__()
-        self.layout, self.steering = layout, steering
+        self.layout, self.steering, self.floor_settings = layout, steering, floor
         self.ekf, self.features, self.network = ekf, features, network
         self.register_buffer("prior_mean", prior.mean)
         self.register_buffer("prior_covariance", prior.covariance)
         self.register_buffer("usual_variance", torch.zeros_like(prior.mean))
-        # (F, C): 1 where a feature and a measured number belong to one stream.
-        of_feature, of_number = (
-            np.array([name.partition(".")[0] for name in names], dtype=str)
-            for names in (layout.features, layout.measured_columns)
-        )
-        owners = torch.tensor(of_feature[:, None] == of_number, dtype=torch.float32)
-        self.register_buffer("owners", owners, persistent=False)
         self.latency = nn.Parameter(torch.zeros(())) if steering.latency else None
-        # In a list, which hides it from the optimiser and the checkpoint.
         sensors = {name: copy.deepcopy(sensor) for name, sensor in ekf.sensors.items()}
         configured = DSWEKF(
             copy.deepcopy(ekf.motion), sensors, ekf.backend, iterations=ekf.iterations
-        )
-        self._configured = [configured.requires_grad_(False)]
-        self._compiled_run: Callable[..., tuple[Track, State]] | None = None
+        ).requires_grad_(False)
+        # In a tuple, which hides them from the optimiser and the checkpoint.
+        self._untrained = configured, floor_of(configured, layout, prior, floor)
         self.config: dict[str, Any] = {}
         self.baselines: dict[str, Any] = {}
 
@@ -91,186 +116,174 @@ class Tracker(nn.Module):
 
     @torch.no_grad()
     def track(self, table: Table, smooth: bool = False) -> Track:
-        """Track one table: a `Track` with B = 1, angles in radians. The truth is not read."""
+        """Track one table: a `Track` with B = 1, angles in radians. The truth is not read.
+
+        With `smooth`, each estimate also uses the rows after it.
+        """
         if not isinstance(table, Table):
             raise InputError(
                 f"track takes a Table, as from read_table, not a {type(table).__name__}"
             )
-        batch, state, pieces = self.layout.batch([table]), None, []
+        where, batch = table.source or table.name, self.layout.batch([table])
         try:
-            for start in range(0, len(table), _CHUNK_STEPS):
-                rows = batch.between(start, start + _CHUNK_STEPS).to(self.prior_mean.device)
-                piece, state = self.run(rows, state)
-                pieces.append(piece)
+            outcome = self.in_pieces(batch)
         except DivergenceError as error:
-            raise InputError(f"{table.source or table.name}: from step {start}, {error}") from error
-        track = Track.join(pieces)
-        return self.ekf.smooth(track, batch.dt.to(track.mean)) if smooth else track
+            raise InputError(f"{where}: {error}") from error
+        if outcome.strangeness is not None:
+            strange = (outcome.strangeness[0] > _STRANGE).float().mean(0)
+            if strange.max() > 0.25:
+                self._warn_of(where, strange)
+        return self.smoothed(batch.to(self.prior_mean.device)) if smooth else outcome.track
 
-    def track_frame(self, table: Table | str | Path, smooth: bool = False) -> pd.DataFrame:
-        """The columns that `dswtorch track` writes. With `smooth`, later rows count too."""
-        table = table if isinstance(table, Table) else read_table(table)
+    def track_frame(self, table: TableLike, smooth: bool = False) -> pd.DataFrame:
+        """The columns that `dswtorch track` writes, for a DataFrame, a `Table` or a path."""
+        table = as_table(table)
         return as_frame(self.track(table, smooth), self.layout, table)
 
     @torch.inference_mode()
     def step(
-        self, row: Mapping[str, float], state: State | None = None, dt: float | None = None
-    ) -> tuple[Track, State]:
+        self, row: Mapping[str, float], state: Streaming | None = None, dt: float | None = None
+    ) -> tuple[Track, Streaming]:
         """One step: a `Track` with B = T = 1, and the state for the next call.
 
         `row` is named and scaled like a table's, and may leave out what is missing. `dt` is the
-        seconds since the last step, by default the usual step of the training data.
+        seconds since the last step, by default the usual step of the training data. The first
+        call takes some seconds, in which the step is compiled.
         """
         known = self.layout.input_columns
         for name, value in row.items():
             if name not in known and name != "time" and not name.startswith("truth."):
                 raise InputError(f"row has '{name}', but the tracker reads {', '.join(known)}")
-            if name in known and math.isinf(value):
-                raise InputError(f"row's '{name}' is infinite; a missing value is NaN or left out")
+            if name in known and abs(value) > 1e15:
+                size = "infinite" if math.isinf(value) else f"{value:g}"
+                raise InputError(f"row's '{name}' is {size}; a missing value is NaN or left out")
         dt = self.layout.step if dt is None else dt
         if not 0 <= dt < math.inf:
             raise InputError(f"dt must be finite and not negative, but is {dt}")
-        rows = self.layout.rows(row, np.array([dt])).to(self.prior_mean.device)
-        if self._compiled_run is None or state is None or not state.started.item():
-            return self.run(rows, state)
-        track, after = self._compiled_run(rows, state, under_way=True)
-        if surely_finite(track.mean) and surely_finite(track.covariance):
-            return track, after
-        return self.run(rows, state)  # compiled code checks nothing; this names the cause
+        rows = self.layout.rows(row, np.array([dt]))
+        rows = rows if self.prior_mean.is_cpu else rows.to(self.prior_mean.device)
+        before, warned = (self.initial_state(rows), False) if state is None else state
+        track, strangeness, after = self._live_step(rows, before)
+        if not surely_finite(track.covariance) or not surely_finite(track.mean):
+            _check_finite(track, 0)
+        if not warned and strangeness is not None and strangeness.max() > _STRANGE:
+            self._warn_of("the stream of rows", strangeness[0, 0])
+            warned = True
+        return track, Streaming(after, warned)
 
     def compile(self, **options: Any) -> None:
-        """Make `step` several times faster, through `torch.compile` with these `options`.
-
-        The second step from then on takes about a minute, and needs a C++ compiler.
-        """
-        compiled = torch.compile(self.run, fullgraph=True, dynamic=False, **options)
-        self._compiled_run = torch._dynamo.config.patch(allow_rnn=True)(compiled)
+        """Compile `step` now, and not at its first call. The `options` have no effect."""
+        self.step({})
 
     def forward(self, batch: Batch, weights_only: bool = False) -> Track:
         """Track whole sequences from the prior. What stands in the padding means nothing."""
-        return self.run(batch, None, weights_only)[0]
+        return self.outcome(batch, weights_only).track
 
-    def initial_state(self, sequences: int) -> State:
-        zeros = self.prior_mean.new_zeros
-        return State(
-            self.prior_mean.repeat(sequences, 1),
-            self.prior_covariance.repeat(sequences, 1, 1),
-            zeros(sequences, dtype=torch.bool),
-            zeros(sequences, self.features.memory_size),
-            zeros(sequences, cast(int, self.network.memory_size)),
+    def outcome(self, batch: Batch, weights_only: bool = False) -> Outcome:
+        outcome = self.run(batch, self.initial_state(batch), weights_only)[0]
+        _check_finite(outcome.track, 0)
+        return outcome
+
+    def initial_state(self, batch: Batch) -> Any:
+        raise NotImplementedError
+
+    def run(self, batch: Batch, state: Any, weights_only: bool = False) -> tuple[Outcome, Any]:
+        """Go on from `state` through `batch`. With `weights_only`, only the weights learn."""
+        raise NotImplementedError
+
+    def smoothed(self, batch: Batch) -> Track:
+        """One sequence's track, with each estimate given all its rows."""
+        raise NotImplementedError
+
+    def in_pieces(self, batch: Batch) -> Outcome:
+        """As `outcome`, in bounded memory."""
+        state, pieces = None, []
+        for start in range(0, batch.dt.shape[1], _CHUNK_STEPS):
+            rows = batch.between(start, start + _CHUNK_STEPS).to(self.prior_mean.device)
+            piece, state = self.run(rows, self.initial_state(rows) if state is None else state)
+            _check_finite(piece.track, start)
+            pieces.append(piece)
+        return pytree.tree_map(lambda *x: None if x[0] is None else torch.cat(x, 1), *pieces)
+
+    def _step(self, rows: Batch, state: Any) -> tuple[Track, Tensor | None, Any]:
+        outcome, state = self.run(rows, state)
+        return outcome.track, outcome.strangeness, state
+
+    def _live_step(self, rows: Batch, state: Any) -> tuple[Track, Tensor | None, Any]:
+        try:
+            if self not in _live_steps:
+                _live_steps[self] = None
+                if rows.dt.is_cpu and self.ekf.backend != "torch":
+                    # Through a twin with the same parts, which does not keep this one alive.
+                    _live_steps[self] = compile_live(copy.copy(self)._step, (rows, state))
+            return (_live_steps[self] or self._step)(rows, state)
+        except UntraceableError as error:
+            _live_steps[self] = None
+            warnings.warn(f"step is not compiled: {error}", SlowPathWarning, stacklevel=4)
+            return self._step(rows, state)
+
+    def _warn_of(self, where: str, strangeness: Tensor) -> None:
+        message = (
+            f"{where}: is unlike the training data ({self.signs[int(strangeness.argmax())]}), "
+            "so the untrained floor tracks it there, and not the network"
         )
+        warnings.warn(message, InputWarning, stacklevel=4)
 
-    def run(
-        self, batch: Batch, state: State | None, weights_only: bool = False, under_way: bool = False
-    ) -> tuple[Track, State]:
-        """Go on from `state` through `batch`.
+    @property
+    def floor(self) -> Floor:
+        """The self-tuning filter of the configured model, none of which is learned."""
+        return self._untrained[1]
 
-        With `weights_only`, only the weights learn. `under_way` promises that every sequence has
-        found its start, which a compiler cannot see for itself.
-        """
-        state = self.initial_state(len(batch.dt)) if state is None else state
-        batch = batch.float()
-        inputs, history = self.features(batch.measured, batch.features, batch.dt, state.history)
-        outputs, memory = self.network(inputs, state.memory)
-        commands = self.steering.decode(
-            outputs.to(inputs.dtype), len(self.streams), batch.measured.shape[-1], weights_only
-        )
-        if commands.correction is not None:
-            # Masked first: the slope of an encoding at NaN would reach the network.
-            correction = commands.correction.where(self._familiar(batch), 0)
-            batch = batch._replace(measured=batch.measured + 2 * self.features.unit * correction)
-        arguments, started = self._filter_arguments(batch, state, under_way)
-        damped = isinstance(self.ekf.motion, DampedVelocity)
-        track = self.ekf(
-            weights=commands.weights,
-            process_scale=commands.process_scale,
-            control=commands.damping if damped else None,
-            **arguments,
-        )
-        mean, covariance = track.mean, track.covariance
-        if started is not None:  # before the start, a later measurement must not show
-            mean = mean.where(started[..., None], self.prior_mean)
-        begun = state.started if started is None else started[:, -1]
-        state = State(mean[:, -1], covariance[:, -1], begun, history, memory)
-        if self.latency is not None:
-            mean = self.ekf.motion(mean, self.latency.expand_as(batch.dt))
-        if commands.doubt is not None:
-            covariance = calibrated(covariance, commands.doubt, self.usual_variance)
-        return track._replace(mean=mean, covariance=covariance), state
+    @property
+    def scan_backend(self) -> str:
+        return "auto" if self.ekf.backend == "compiled" else self.ekf.backend
 
-    def _familiar(self, batch: Batch) -> Tensor:
-        """(B, T, C): the measurements that are there, with any of their stream's features.
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> "Tracker":
+        """Moving a tracker to a device moves what it hides too."""
+        for hidden in self._untrained:
+            hidden._apply(function)
+        return super()._apply(function, recurse)
 
-        One that has none comes from another front end, whose errors the network has not learned.
-        """
-        known = (batch.features == batch.features).to(self.owners.dtype) @ self.owners
-        return (known >= self.owners.sum(0).clamp_max(1)) & ~batch.measured.isnan()
+    def control_of(self, batch: Batch) -> Tensor | None:
+        return batch.control if self.layout.control else None
+
+    def adaptive(self, batch: Batch) -> Track:
+        """Whole sequences by the floor alone."""
+        streams = observed(self.layout, batch)
+        memory = self.floor.start(streams, batch.dt)
+        return as_track(self.floor(streams, batch.dt, self.control_of(batch), memory)[0], streams)
 
     def configured_filter(self) -> DSWEKF:
         """The filter with the constants of the configuration, none of them learned."""
-        return self._configured[0].to(self.prior_mean.device)
+        return self._untrained[0]
 
     def filter_arguments(self, batch: Batch) -> dict[str, Any]:
         """`observations`, `geometry`, `dt` and `prior`, with which any DSWEKF can run `batch`."""
-        return self._filter_arguments(batch.float(), self.initial_state(len(batch.dt)))[0]
+        count, mean = len(batch.dt), self.prior_mean
+        prior = Gaussian(mean.repeat(count, 1), self.prior_covariance.repeat(count, 1, 1))
+        none = torch.zeros(count, dtype=torch.bool, device=mean.device)
+        return filter_arguments(self.ekf, self.layout, batch.float(), mean, prior, none)[0]
 
     @torch.no_grad()
     def log_likelihoods(self, batch: Batch) -> Tensor:
         """(B, T, M): each stream's log p(y | true state), or NaN where either is missing."""
-        batch = batch.float()
-        observations, geometry = self._observations(batch)
+        observations, geometry = observations_of(self.ekf, self.layout, batch)
         state = nn.functional.pad(batch.truth, (0, self.ekf.motion.size - batch.truth.shape[-1]))
         fits = []
         for name, sensor in self.configured_filter().sensors.items():
             one = innovate(sensor, state, observations[name], geometry.get(name))
             fits.append(-(one.residual.square().sum(-1) + one.log_normalizer) / 2)
-        return torch.stack(fits, -1)
+        return torch.stack(fits, -1).float()
 
-    def _observations(self, batch: Batch) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        measured = self.layout.by_stream(batch.measured, self.layout.measurement)
-        observations = {name: s.encode(measured[name]) for name, s in self.ekf.sensors.items()}
-        return observations, self.layout.by_stream(batch.geometry, self.layout.geometry)
 
-    def _filter_arguments(
-        self, batch: Batch, state: State, under_way: bool = False
-    ) -> tuple[dict[str, Any], Tensor | None]:
-        """Also gives (B, T): from when the filter has had a place to start; None if all along."""
-        observations, geometry = self._observations(batch)
-        mean, started = state.mean, None
-        if not (under_way or (has_values(state.started) and state.started.all())):
-            started, start = self._find_start(batch, observations, geometry)
-            mean = start.where((started[:, -1] & ~state.started)[:, None], mean)
-            started = started | state.started[:, None]
-            observations = {
-                n: y.where(started[..., None], torch.nan) for n, y in observations.items()
-            }
-        prior = Gaussian(mean, state.covariance)
-        streams = {"observations": observations, "geometry": geometry}
-        return streams | {"dt": batch.dt, "prior": prior}, started
-
-    @torch.no_grad()
-    def _find_start(
-        self, batch: Batch, observations: dict[str, Tensor], geometry: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """(B, T): whether a step so far had measurements enough; and the state (B, Dx) it gives."""
-        there = ~batch.measured.isnan()
-        dims = len(self.layout.target)
-        if self.layout.direct:
-            whole = there.unflatten(-1, (-1, dims)).all(-1)
-            started = whole.any(-1).cumsum(1) > 0
-        else:
-            # One more number than unknowns settles a mirror image, if the streams have so many.
-            ever = min(dims + 1, there.shape[-1])
-            started = (there.sum(-1) >= ever).cumsum(1) > 0
-        first = (~started).sum(1).clamp_max(started.shape[1] - 1)
-
-        def at_first(values: Tensor) -> Tensor:
-            return values.take_along_dim(first[:, None, None], 1)[:, 0]
-
-        if not self.layout.direct:
-            observed, places = pytree.tree_map(at_first, (observations, geometry))
-            return started, locate(self.ekf, observed, places, self.prior_mean)
-        # Any of the streams will do, since the prior around it is wide.
-        stream = at_first(whole).to(torch.int32).argmax(-1)[:, None, None]
-        place = at_first(batch.measured).unflatten(-1, (-1, dims)).take_along_dim(stream, 1)[:, 0]
-        return started, torch.cat([place, self.prior_mean[dims:].expand(len(place), -1)], -1)
+def _check_finite(track: Track, first: int) -> None:
+    if not has_values(track.mean) or (
+        surely_finite(track.mean) and surely_finite(track.covariance)
+    ):
+        return
+    finite = track.mean.isfinite().all(-1) & track.covariance.isfinite().flatten(2).all(-1)
+    if not finite.all():
+        raise DivergenceError(
+            f"the filter left the finite numbers at step {first + int((~finite).nonzero()[0, 1])}: "
+            "look for a value or a gap there that is too large, or a model's NaN"
+        )

@@ -14,6 +14,8 @@ from dswtorch.training import objectives
 from dswtorch.training.data import Sequences
 from dswtorch.training.task import Task
 
+_NETWORKS = ("network.", "set_networks.")
+
 
 def _relative_rate(parameter: str) -> float:
     """Noise has far to go, on a logarithmic scale; a sensor's scale is off by thousandths."""
@@ -52,8 +54,8 @@ class TrackerTraining(Task):
 
     def loss(self, batch: Batch) -> Tensor:
         name = self.loss_name
-        track = self.tracker(batch, weights_only=name in objectives.ORACLE_LOSSES)
-        return objectives.loss(name, self.tracker, track, batch, self.objective["alpha"])
+        outcome = self.tracker.outcome(batch, weights_only=name in objectives.ORACLE_LOSSES)
+        return objectives.loss(name, self.tracker, outcome, batch, self.objective["alpha"])
 
     def share(self, batch: Batch) -> float:
         return len(batch.dt) * self.trainer.world_size / self.config["batch"]["size"]
@@ -64,12 +66,14 @@ class TrackerTraining(Task):
 
     def scores(self, batch: Batch) -> dict[str, Tensor]:
         try:
-            track = self.tracker(batch)
+            outcome = self.tracker.outcome(batch)
         except DivergenceError:
             return dict.fromkeys(("rmse", "loss"), torch.full((1,), torch.inf, device=self.device))
         layout = self.tracker.layout
-        errors = objectives.sequence_rmse(layout, track, batch)
-        loss = objectives.loss(self.loss_name, self.tracker, track, batch, self.objective["alpha"])
+        errors = objectives.sequence_rmse(layout, outcome.track, batch)
+        loss = objectives.loss(
+            self.loss_name, self.tracker, outcome, batch, self.objective["alpha"]
+        )
         return {"rmse": layout.unit * errors, "loss": loss.expand_as(errors)}
 
     def readings(self) -> dict[str, float]:
@@ -85,9 +89,10 @@ class TrackerTraining(Task):
         groups: list[dict[str, Any]] = [
             {"params": [parameter], "weight_decay": 0.0, "lr": rate * _relative_rate(label)}
             for label, parameter in self.tracker.named_parameters()
-            if not label.startswith("network.")
+            if not label.startswith(_NETWORKS)
         ]
-        return [*groups, {"params": list(self.tracker.network.parameters())}]
+        named = self.tracker.named_parameters()
+        return [*groups, {"params": [one for label, one in named if label.startswith(_NETWORKS)]}]
 
     def stored(self) -> dict[str, Any]:
         return checkpoint.contents(self.tracker)

@@ -13,8 +13,10 @@ from dswtorch.data.splits import Source
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
 from dswtorch.tracking.build import build_tracker, find_layout
+from dswtorch.tracking.safe import SafeTracker
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.tracking.tuning import tune_baselines
+from dswtorch.training.augmentation import Augmentation, augment
 from dswtorch.training.objectives import sequence_rmse
 from dswtorch.weights.oracles import dirichlet_oracle
 
@@ -32,7 +34,7 @@ class Prepared(NamedTuple):
     """The steps of every process's sequences, in order."""
     val: list[Batch]
     references: dict[str, float]
-    """The validation error of the EKF and the oracle, in degrees or the truth's unit."""
+    """The validation error of the EKF, the oracle and the floor, in degrees or the truth's unit."""
 
 
 def _from_all(value: Item) -> list[Item]:
@@ -81,20 +83,32 @@ def in_batches(sequences: Sequence[Batch]) -> list[Batch]:
 
 
 @torch.no_grad()
-def _fit_scales(tracker: Tracker, sample: Batch) -> None:
+def _fit_scales(tracker: Tracker, sample: Batch, config: Mapping[str, Any]) -> None:
+    layout = tracker.layout
     tracker.features.fit(sample.measured, sample.features)
-    track = tracker.configured_filter()(**tracker.filter_arguments(sample))
-    squares = tracker.layout.error(track.mean, sample.truth).square().sum(-1)
+    if isinstance(tracker, SafeTracker):
+        track = tracker.adaptive(sample)
+        tracker.fit_sets(sample)
+        scales = tracker.features.unit, tracker.features.spread
+        shown = [sample]
+        if chances := config["augmentation"]:
+            generator = torch.Generator().manual_seed(0)
+            shown.append(augment(sample, layout, scales, Augmentation(**chances), generator))
+        tracker.fit_familiarity(shown)
+    else:
+        track = tracker.configured_filter()(**tracker.filter_arguments(sample))
+    squares = layout.error(track.mean, sample.truth).square().sum(-1)
     usual = 2 * squares[squares > 0].median().nan_to_num(1.0)
-    tracker.usual_variance[: len(tracker.layout.target)] = usual
+    tracker.usual_variance[: len(layout.target)] = usual
 
 
 @torch.no_grad()
 def _reference_errors(
     tracker: Tracker, val: Sequence[Batch], alpha: float
 ) -> dict[str, list[float]]:
-    errors: dict[str, list[float]] = {"ekf": [], "oracle": []}
+    errors: dict[str, list[float]] = {"ekf": [], "oracle": [], "adaptive": []}
     for batch in in_batches(val):
+        errors["adaptive"] += sequence_rmse(tracker.layout, tracker.adaptive(batch), batch).tolist()
         oracle = dirichlet_oracle(tracker.log_likelihoods(batch), alpha)
         for name, weights in (("ekf", None), ("oracle", oracle)):
             track = tracker.configured_filter()(weights=weights, **tracker.filter_arguments(batch))
@@ -135,7 +149,7 @@ def prepare(
         sample = Batch.join(list(pieces.values()))
         if sample.measured.isnan().all():
             raise InputError(f"{train[0].source}: the training tables hold no measurement")
-        _fit_scales(tracker, sample)
+        _fit_scales(tracker, sample, config)
         tracker.baselines = tune_baselines(tracker, train_sequences)
     state, tracker.baselines = _from_all((tracker.state_dict(), tracker.baselines))[0]
     tracker.load_state_dict(state)

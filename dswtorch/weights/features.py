@@ -1,4 +1,4 @@
-"""What a reliability network sees. Every input is causal, and carries its state explicitly."""
+"""What a network sees of the measurements themselves: a causal step, with its memory."""
 
 import math
 from collections.abc import Sequence
@@ -10,22 +10,7 @@ from torch import Tensor, nn
 _TREND_SECONDS = (0.3, 1.5)
 _AGREEMENT_SECONDS = (1.0, 10.0)
 _FEATURE_LIMIT = 5.0  # standard deviations; beyond them a network has seen nothing
-
-
-def linear_scan(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
-    """xₜ = keepₜ · xₜ₋₁ + addₜ for all t at once: (B, T, K) each, from `start` (B, K)."""
-    reach = 1
-    while reach < add.shape[1]:
-        later = keep[:, reach:]
-        add = torch.cat([add[:, :reach], add[:, reach:].addcmul(later, add[:, :-reach])], 1)
-        keep = torch.cat([keep[:, :reach], later * keep[:, :-reach]], 1)
-        reach *= 2
-    return add.addcmul(keep, start[:, None])
-
-
-def _before(values: Tensor, start: Tensor) -> Tensor:
-    """`values` (B, T, K) one step earlier."""
-    return torch.cat([start[:, None], values[:, :-1]], 1)
+_FAR = 200.0  # deviations of a stream's noise; all that is farther looks the same
 
 
 class Features(nn.Module):
@@ -46,7 +31,6 @@ class Features(nn.Module):
     spread: Tensor
     unit: Tensor
     period: Tensor
-    pairs: Tensor
     trend_rates: Tensor
     agreement_rates: Tensor
 
@@ -67,13 +51,13 @@ class Features(nn.Module):
         self.register_buffer("unit", torch.ones(count))
         constants = {
             "period": torch.tensor(angular) * math.tau,
-            "pairs": torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T,
             "trend_rates": -1 / torch.tensor(_TREND_SECONDS)[:, None],
             "agreement_rates": -1 / torch.tensor(_AGREEMENT_SECONDS)[:, None],
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
-        self._memory_sizes = [3 * count, 3 * count + 2 * len(pairs)]
+        self.pairs = tuple(pairs)
+        self._memory_sizes = [count] * 4 + [2 * count, 2 * len(pairs)]
         self.memory_size = sum(self._memory_sizes)
         signed = 4 * count + 3 * len(pairs)
         self.size = max(columns, 1)
@@ -98,59 +82,54 @@ class Features(nn.Module):
         """`difference` the short way round where `period` is a full turn, and as it is where 0."""
         return difference - period * (difference / math.tau).round()
 
+    def standardized(self, columns: Tensor) -> Tensor:
+        """`columns` (..., F) in the training data's deviations from its mean."""
+        return ((columns - self.mean) / self.spread).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+
     def forward(
-        self, measured: Tensor, columns: Tensor, dt: Tensor, memory: Tensor
+        self, memory: Tensor, row: tuple[Tensor, Tensor, Tensor, Tensor | None]
     ) -> tuple[Tensor, Tensor]:
-        """Inputs (B, T, size) and the new memory.
+        """A step of `scan`: the new memory, which starts as zeros, and the inputs (B, size).
 
-        From `measured` (B, T, C), `columns` (B, T, F), `dt` (B, T) and `memory` (B, memory_size),
-        which starts as zeros.
+        The row is `measured` (B, C), `columns` (B, F), `dt` (B,), and the `noise` (B, C) in which
+        to measure, or None for the training data's usual jumps.
         """
-        standard = ((columns - self.mean) / self.spread).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        measured, columns, dt, noise = row
+        standard = self.standardized(columns).to(dt)
         known = standard == standard
-        standard, dt = standard.where(known, 0), dt[..., None]
+        standard, dt = standard.where(known, 0), dt[:, None]
         if not self.history:
-            return (standard if columns.shape[-1] else torch.zeros_like(dt)), memory
+            return memory, (standard if columns.shape[-1] else torch.zeros_like(dt))
 
-        first_memory, second_memory = memory.split(self._memory_sizes, -1)
+        def in_units(difference: Tensor, at: list[int] | slice) -> Tensor:
+            difference = self._shortest(difference, self.period.to(dt)[at])
+            if noise is None:
+                return difference / self.unit[at]
+            return (difference / noise[:, at]).clamp(-_FAR, _FAR)
+
+        last, age, seen, speed, trend, standing = memory.split(self._memory_sizes, -1)
         there = measured == measured
-        present = there.to(dt.dtype)
-        absent = 1 - present
-        first = linear_scan(
-            torch.cat([absent] * 3, -1),
-            torch.cat([measured.where(there, 0), absent * dt, present], -1),
-            first_memory,
-        )
-        held, age, seen = first.chunk(3, -1)
-        held_before, age_before, seen_before = _before(first, first_memory).chunk(3, -1)
-        jump = self._shortest(held - held_before, self.period) * seen_before / self.unit
-        waited = (age_before + dt).clamp_min(1e-6)
+        present, held, waited = there.to(dt.dtype), measured.where(there, last), age + dt
+        jump = in_units(held - last, slice(None)) * seen
+        bend = (jump - speed * dt) * present
+        speed = (jump / waited.clamp_min(1e-6)).where(there, speed)
+        age, seen = waited * (1 - present), seen.maximum(present)
+        trend_keep = (dt[..., None] * self.trend_rates).exp()
+        trend = (trend_keep * (trend.unflatten(-1, (2, -1)) + jump[:, None])).flatten(1)
 
-        left, right = self.pairs
-        gap = self._shortest(held[..., left] - held[..., right], self.period[left])
-        gap = gap * seen[..., left] * seen[..., right] / self.unit[left]
-        together = present[..., left] * present[..., right]
-        trend_keep = (dt[..., None] * self.trend_rates).exp().expand(-1, -1, -1, jump.shape[-1])
-        gap_keep = ((dt * together)[:, :, None] * self.agreement_rates).exp()
-        # Bounded, so that a rival source does not drown a small standing offset.
-        soft_gap = (gap / (1 + gap.square() / 64))[:, :, None]
-        second = linear_scan(
-            torch.cat([absent, trend_keep.flatten(2), gap_keep.flatten(2)], -1),
-            torch.cat(
-                [
-                    jump / waited,
-                    (trend_keep * jump[:, :, None]).flatten(2),
-                    ((1 - gap_keep) * soft_gap).flatten(2),
-                ],
-                -1,
-            ),
-            second_memory,
-        )
-        count = jump.shape[-1]
-        bend = (jump - _before(second, second_memory)[..., :count] * dt) * present
-        signed = torch.cat([3 * jump, 5 * bend, gap, second[..., count:]], -1).asinh() / 2
+        gap = jump[:, :0]
+        if self.pairs:
+            left, right = map(list, zip(*self.pairs, strict=True))
+            gap = in_units(held[:, left] - held[:, right], left) * seen[:, left] * seen[:, right]
+            together = dt * present[:, left] * present[:, right]
+            keep = (together[:, None] * self.agreement_rates).exp()
+            # Bounded, so that a rival source does not drown a small standing offset.
+            soft = (gap / (1 + gap.square() / 64))[:, None]
+            standing = (soft + keep * (standing.unflatten(-1, (2, -1)) - soft)).flatten(1)
+
+        signed = torch.cat([3 * jump, 5 * bend, gap, trend, standing], -1).asinh() / 2
         parts = [standard, known.to(dt.dtype), 5 * dt.clamp_max(1), present]
         parts += [(4 * age.clamp_max(10)).log1p() / 2, signed, signed.abs()]
         if self.direction:
             parts += [3 * held.sin(), 3 * (1 - held.cos()).clamp_max(1)]
-        return torch.cat(parts, -1), torch.cat([first[:, -1], second[:, -1]], -1)
+        return torch.cat([held, age, seen, speed, trend, standing], -1), torch.cat(parts, -1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 
-def _silent(inputs: int, outputs: int) -> nn.Linear:
+def silent_layer(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
@@ -22,7 +22,7 @@ class Logistic(nn.Module):
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.head = _silent(inputs, outputs)
+        self.head = silent_layer(inputs, outputs)
 
     def forward(self, inputs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.head(inputs), memory
@@ -36,7 +36,9 @@ class MLP(nn.Module):
     def __init__(self, inputs: int, outputs: int, hidden: int) -> None:
         super().__init__()
         first, second = nn.Linear(inputs, hidden), nn.Linear(hidden, hidden)
-        self.layers = nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), _silent(hidden, outputs))
+        self.layers = nn.Sequential(
+            first, nn.SiLU(), second, nn.SiLU(), silent_layer(hidden, outputs)
+        )
 
     def forward(self, inputs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.layers(inputs), memory
@@ -49,7 +51,7 @@ class _Recurrent(nn.Module):
         super().__init__()
         self.encoder = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU())
         self.head = nn.Sequential(
-            nn.Linear(2 * hidden, hidden), nn.SiLU(), _silent(hidden, outputs)
+            nn.Linear(2 * hidden, hidden), nn.SiLU(), silent_layer(hidden, outputs)
         )
 
     def recur(self, encoded: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:

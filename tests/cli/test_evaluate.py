@@ -13,7 +13,7 @@ from dswtorch.data.table import Table, write_table
 from dswtorch.evaluation import rivals
 
 TINY = ["network=logistic", "trainer.max_epochs=1", "batch.per_epoch=2", "batch.size=4"]
-STANDARD = ["learned", "ekf", "only_audio", "only_video", "ekf_tuned", "ekf_gated"]
+STANDARD = ["learned", "adaptive", "ekf", "only_audio", "only_video", "ekf_tuned", "ekf_gated"]
 STANDARD += ["oracle_dirichlet", "oracle_gaussian"]
 STEPS = 30
 # These tables are drawn for their scores alone.

@@ -7,7 +7,7 @@ import pytest
 import dswtorch as dsw
 from dswtorch.cli.export import main
 from dswtorch.data.simulator import simulate
-from dswtorch.tracking import start
+from dswtorch.filters.safe import fix
 from dswtorch.tracking.export import export_step
 from tests.tracking.test_tracker import ranges_table, untrained
 
@@ -42,7 +42,7 @@ def test_the_default_tracker_is_matched_within_a_thousandth_of_a_degree(tmp_path
 
 
 def test_an_exported_range_tracker_finds_its_start(tmp_path, monkeypatch):
-    monkeypatch.setattr(start, "_REFINEMENTS", 1)  # each is unrolled, and slow to export
+    monkeypatch.setattr(fix, "_REFINEMENTS", 2)  # each is unrolled, and slow to export
     table = ranges_table((6.0, 3.0))
     tracker = untrained(table, "experiment=uwb", "data.path=unused")
     export_step(tracker, tmp_path / "step.onnx")

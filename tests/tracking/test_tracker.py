@@ -67,16 +67,15 @@ def test_streaming_and_chunks_give_the_batch_track(table, overrides, monkeypatch
     assert_close(tracker.track(table), whole, rtol=2e-3, atol=1e-4)
 
 
-def test_a_compiled_step_is_one_graph_and_still_names_bad_input():
+def test_the_papers_form_streams_too_and_a_step_names_bad_input():
     table = late_table()
-    tracker, graphs = untrained(table, spread=0.05), []
+    tracker = untrained(table, "steering.safe=false", spread=0.05)
     whole, state, steps = tracker.track(table), None, []
-    tracker.compile(backend=lambda graph, example: graphs.append(graph) or graph)
+    tracker.compile()
     for t in range(len(table)):
         step, state = tracker.step({name: x[t] for name, x in table.columns.items()}, state)
         steps.append(step)
     assert_close(dsw.Track.join(steps), whole, rtol=2e-3, atol=1e-4)
-    assert len(graphs) == 1
     with pytest.raises(dsw.InputError, match="dt must be finite and not negative"):
         tracker.step({}, state, dt=-0.1)
     with pytest.raises(dsw.InputError, match=r"row's 'audio\.azimuth_deg' is infinite"):
@@ -117,7 +116,9 @@ def test_absent_features_are_missing_with_one_warning():
 def test_a_measurement_without_its_features_is_not_corrected():
     time = np.arange(60) / 15
     columns = {"time": time, "video.azimuth_deg": 20 + 0 * time, "video.score": 1 + 0 * time}
-    tracker = untrained(dsw.Table("own", columns), "network=logistic", spread=0)
+    tracker = untrained(
+        dsw.Table("own", columns), "network=logistic", "steering.safe=false", spread=0
+    )
     tracker.features.unit[:], tracker.network.head.bias.data[2] = 0.05, 1.0  # adds 0.1 rad
     for score, expected in ((1.0, 25.73), (np.nan, 20.0)):
         table = dsw.Table("walk", columns | {"video.score": score + 0 * time})

@@ -130,7 +130,9 @@ def test_a_users_own_model_trains_from_a_target_and_loads_only_with_consent(tmp_
     own = ["model.sensor._target_=tests.models.own.Compass", "batch.window=8", "data.seconds=1.0"]
     scores = fit(settings(*own), tmp_path / "own", quiet=True)
     built_in = fit(settings(*own[1:]), tmp_path / "built_in", quiet=True)
-    assert scores == pytest.approx(built_in, rel=1e-3)
+    assert scores["ekf"] == pytest.approx(built_in["ekf"], rel=1e-3)
+    # The floor reads the built-in sensor as an angle, and this one as a vector.
+    assert scores == pytest.approx(built_in, rel=0.3)
     with pytest.raises(dsw.InputError, match=r"tests\.models\.own\.Compass.*trust_code"):
         dsw.load(tmp_path / "own" / "best.ckpt")
     tracker = dsw.load(tmp_path / "own" / "best.ckpt", trust_code=True)

@@ -1,0 +1,130 @@
+"""Where the measurements alone put the target: the place for a start, or for a rival."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from dswtorch.filters.inputs import has_values
+from dswtorch.filters.safe.sensing import Model, Observed, absorb, bare, for_each
+from dswtorch.filters.scan import scan
+from dswtorch.filters.steps import Belief
+
+_GUESSES = 16
+_NEAR_THE_PRIOR = 4  # of them; the others lie around the sensors
+_REFINEMENTS = 12
+_EVERY = 8  # rows. A search is costly, and only a filter that is lost has use for it.
+
+
+class _Refine(nn.Module):
+    """A Gauss-Newton step. Its Cauchy weights narrow as the fit improves, and shed an outlier."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(
+        self, carry: tuple[Belief, Tensor], row: tuple[tuple[Observed, ...], Tensor]
+    ) -> tuple[tuple[Belief, Tensor], None]:
+        streams, mean = row[0], carry[0].mean[:, None]
+        # A prior at each guess keeps the step from overshooting.
+        belief = Belief(mean, self.model.prior_root.to(mean).expand(len(mean), 1, -1, -1))
+        surprises = self.model.confront(streams, belief)
+        squares = [surprise.residual.square().sum(-1) for surprise in surprises]
+        cost = sum(s.total(x.log1p()) for s, x in zip(streams, squares, strict=True))
+        count = sum(s.total(s.present.to(mean.dtype)) for s in streams)
+        assert isinstance(cost, Tensor) and isinstance(count, Tensor)
+        usual = (cost / count[:, None].clamp_min(1)).exp()[:, None]
+        after = absorb(belief, streams, surprises, [1 / (1 + x / (2 * usual)) for x in squares])
+        return (Belief(after.mean[:, 0], after.root[:, 0]), cost[:, 0]), None
+
+
+class Fixer(nn.Module):
+    """Robust least squares from many guesses, since ranges also have false solutions."""
+
+    def __init__(self, model: Model, backend: str) -> None:
+        super().__init__()
+        self.model, self.backend, self.refine = model, backend, _Refine(model)
+
+    def forward(self, streams: tuple[Observed, ...], before: Tensor) -> tuple[Belief, Tensor]:
+        """A belief (B, T) for some rows of `streams`, NaN for the others; and the new `before`.
+
+        `before` (B,) counts the rows in an unbroken run that had measurements enough.
+        """
+        sizes = [bare(stream.measured).shape[-1] for stream in streams]
+        numbers = sum(s.present.sum(-1) * size for s, size in zip(streams, sizes, strict=True))
+        # One more number than unknowns settles a mirror image, if the streams have so many.
+        needed = self.model.motion.dims + 1
+        if not any(stream.is_set for stream in streams):
+            needed = min(needed, sum(sizes))
+        enough = torch.as_tensor(numbers >= needed)
+        count = before[:, None] + enough.to(before.dtype).cumsum(1)
+        run = count - count.where(~enough, 0).cummax(1).values if count.shape[1] > 1 else count
+        run = run.where(enough, 0)
+        due = enough & ((run < _EVERY / 2) | (run == _EVERY * (run / _EVERY).round()))
+        if not has_values(due) or due.shape[1] == 1:  # no shape may depend on the data
+            found = self._search(pytree.tree_map(lambda x: x.flatten(0, 1), streams))
+            mean, root = (part.unflatten(0, due.shape) for part in found)
+            return Belief(mean.where(due[..., None], torch.nan), root), run[:, -1]
+        size = self.model.motion.size
+        mean = before.new_full((*due.shape, size), torch.nan)
+        root = before.new_zeros(*due.shape, size, size)
+        if due.any():
+            mean[due], root[due] = self._search(pytree.tree_map(lambda x: x[due], streams))
+        return Belief(mean, root), run[:, -1]
+
+    def _search(self, streams: tuple[Observed, ...]) -> Belief:
+        """(N,) from N rows (N, J, ...)."""
+        guesses = self._guesses(streams)
+        flat, size = guesses.flatten(0, 1), guesses.shape[-1]
+        rows = pytree.tree_map(lambda x: for_each(x[:, None], _GUESSES), streams)
+        start = Belief(flat, flat.new_zeros(len(flat), size, size)), flat.new_zeros(len(flat))
+        (found, cost), _ = scan(
+            self.refine, start, (rows, flat.new_zeros(1, _REFINEMENTS)), self.backend
+        )
+        mean, root = (part.unflatten(0, guesses.shape[:2]) for part in found)
+        # Of equally good fits, take the one nearest to the prior, from a guess near the sensors.
+        away = (mean - self.model.prior_mean.to(mean)).square().sum(-1).log1p()
+        late = torch.arange(_GUESSES, device=mean.device) < _NEAR_THE_PRIOR
+        cost = cost.view(-1, _GUESSES) + 1e-3 * away + 1e-4 * late
+        best = cost.where(cost == cost, math.inf).argmin(1)[:, None, None]
+        return Belief(
+            mean.take_along_dim(best, 1)[:, 0], root.take_along_dim(best[..., None], 1)[:, 0]
+        )
+
+    def _guesses(self, streams: tuple[Observed, ...]) -> Tensor:
+        """(N, guesses, Dx), at all distances."""
+        model, like = self.model, bare(streams[0].measured)
+        prior, dims = model.prior_mean.to(like), model.motion.dims
+        dims -= sum(index < dims for index in model.angles)
+        index = torch.arange(_GUESSES, dtype=like.dtype, device=like.device)[:, None]
+        axes = torch.arange(len(prior), dtype=like.dtype, device=like.device)
+        scatter = (index * (axes + 2).sqrt() * 2.4 + axes).sin()
+        centre, reach = prior[:dims], model.prior_root.to(like)[:dims].square().sum(-1).sqrt() / 10
+        centre, reach = centre.expand(len(like), _GUESSES, -1), reach.expand(len(like), 1, -1)
+        places = [
+            _place(*pair, like)[..., :dims] for pair in zip(model.sensors, streams, strict=True)
+        ]
+        if dims and (places := [place for place in places if place.shape[-1] == dims]):
+            known = torch.cat(places, 1)
+            there = (known == known).to(like.dtype)
+            share = there / there.sum(1, keepdim=True).clamp_min(1)
+            middle = (share * known.where(known == known, 0)).sum(1, keepdim=True)
+            spread = (share * (known.where(known == known, 0) - middle).square()).sum((1, 2)).sqrt()
+            centre, reach = (
+                centre.where(index < _NEAR_THE_PRIOR, middle),
+                reach + spread[:, None, None],
+            )
+        factor = 0.5 * 3 ** (index - 4 * (index / 4).floor())
+        turns = torch.tensor([math.pi * (i in model.angles) for i in range(len(prior))]).to(like)
+        rest = (prior + scatter * turns)[:, dims:].expand(len(like), -1, -1)
+        return torch.cat([centre + scatter[:, :dims] * factor * reach, rest], -1)
+
+
+def _place(sensor: nn.Module, stream: Observed, like: Tensor) -> Tensor:
+    """(N, J, G): the stream's geometry, which for most sensors begins with where they stand."""
+    given, own = bare(stream.geometry), getattr(sensor, "geometry", None)
+    if given.shape[-1] or own is None:
+        return given.where(stream.present[..., None], torch.nan)
+    return own.flatten().to(like).expand(len(like), 1, -1)

@@ -1,0 +1,117 @@
+"""Each stream's rhythm, which needs no filter: how often it reports, and whether it is frozen."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dswtorch.filters.safe.sensing import Observed, bare
+
+_ROWS_IN_A_TICK = 5  # a stream's unit of time is a second, or so many rows if that is longer
+_LONGEST_ROW = 0.2  # in ticks: a row after a gap says no more than any other
+_STALE = 0.7  # ticks in which a silent stream loses its say
+_CHANCE_OF_FREEZING = 0.02
+
+
+class Memory(NamedTuple):
+    rows: Tensor  # (B,) so far
+    log_step: Tensor  # (B,): of the usual seconds between rows
+    reports: Tensor  # (B, M) so far
+    age: Tensor  # (B, M): seconds since the last report
+    log_pace: Tensor  # (B, M): of the usual seconds between reports
+    repeating: Tensor  # (B, M): the share of reports that equal the one before
+    by_chance: Tensor  # (B, M): the chance that a sound stream repeats itself for this long
+    held: tuple[Observed | None, ...]  # each plain stream's last report
+
+
+class Rhythm(NamedTuple):
+    """(..., M), unless said otherwise."""
+
+    log_step: Tensor  # (...)
+    ticks: Tensor  # (...): this step's length
+    span: Tensor  # the ticks for which this report stands; 0 without one
+    gap: Tensor  # the ticks of silence before it
+    fresh: Tensor  # 1 at a report, falling to 0 in silence
+    novel: Tensor  # 1 for a report that differs from the last
+    alive: Tensor  # falls to 0 for a stream that is frozen while another is not
+
+
+def _follow(log_usual: Tensor, seconds: Tensor, count: Tensor, due: Tensor) -> Tensor:
+    """A running geometric mean that starts at once, and that one long gap moves little."""
+    change = seconds.clamp_min(1e-9).log() - log_usual
+    change = change.where(count < 2, change.clamp(-1, 1) * (1 / count.clamp_min(1)).clamp_min(0.05))
+    return log_usual + change.where(due & (count > 0) & (seconds > 0), 0)
+
+
+class Watch(nn.Module):
+    """A step of `scan`, over the seconds (B,) and the streams. Also gives what each last said."""
+
+    def forward(
+        self, memory: Memory, row: tuple[Tensor, tuple[Observed, ...]]
+    ) -> tuple[Memory, tuple[Rhythm, tuple[Observed | None, ...]]]:
+        dt, streams = row
+        present = torch.stack([s.total(s.present.to(dt.dtype)) > 0 for s in streams], -1)
+        held = tuple(map(_hold, streams, memory.held))
+        same = torch.stack(list(map(_repeats, streams, memory.held, present.unbind(-1))), -1)
+        same = same & (memory.reports > 0)
+        waited = memory.age + dt[:, None]
+        log_pace = _follow(memory.log_pace, waited, memory.reports, present)
+        tick = (_ROWS_IN_A_TICK * log_pace.exp()).clamp_min(1)
+        age, reports = waited.where(~present, 0), memory.reports + present.to(dt.dtype)
+        fresh = (-age / (_STALE * tick)).exp().where(reports > 0, 0)
+
+        by_chance = (memory.by_chance * memory.repeating).where(same, 1)
+        by_chance = by_chance.where(present, memory.by_chance)
+        sound = by_chance / (by_chance + _CHANCE_OF_FREEZING * (1 - by_chance))
+        rate = (1 / (reports + 2)).clamp_min(0.01).where(present, 0) * sound
+        # A lone stream that repeats itself is a target at rest.
+        others = ((sound * fresh).sum(-1, keepdim=True) - sound * fresh).clamp(0.0, 0.5) * 2
+        memory = Memory(
+            rows=memory.rows + 1,
+            log_step=_follow(memory.log_step, dt, memory.rows, dt == dt),
+            reports=reports,
+            age=age,
+            log_pace=log_pace,
+            repeating=memory.repeating + rate * (same.to(dt.dtype) - memory.repeating),
+            by_chance=by_chance,
+            held=held,
+        )
+        silence = waited.where(reports > 1, log_pace.exp()) / tick
+        span = silence.clamp_max(_LONGEST_ROW).where(present, 0)
+        rhythm = Rhythm(
+            log_step=memory.log_step,
+            ticks=dt / tick.where(reports > 0, tick.amax(-1, keepdim=True)).amin(-1),
+            span=span,
+            gap=(silence - span).where(present, 0),
+            fresh=fresh,
+            novel=(present & ~same).to(dt.dtype),
+            alive=1 - (1 - sound) * others,
+        )
+        return memory, (rhythm, held)
+
+    @staticmethod
+    def start(streams: tuple[Observed, ...], usual_step: Tensor) -> Memory:
+        """Before the first of `streams` (B, T, ...), whose rows are `usual_step` (B,) apart."""
+        zeros = usual_step.new_zeros(len(usual_step), len(streams))
+        held = tuple(
+            None
+            if stream.is_set
+            else Observed(*(torch.zeros_like(bare(part)[:, 0]) for part in stream))
+            for stream in streams
+        )
+        log_step = usual_step.log()
+        log_pace = zeros + log_step[:, None]
+        return Memory(zeros[:, 0], log_step, zeros, zeros, log_pace, zeros + 0.3, zeros + 1, held)
+
+
+def _hold(stream: Observed, held: Observed | None) -> Observed | None:
+    if held is None:
+        return None
+    pairs = zip(stream, held, strict=True)
+    return Observed(*(bare(new).where(stream.present[..., None], bare(old)) for new, old in pairs))
+
+
+def _repeats(stream: Observed, held: Observed | None, present: Tensor) -> Tensor:
+    if held is None:
+        return torch.zeros_like(present)
+    return present & ((bare(stream.measured) != bare(held.measured))[:, 0].sum(-1) == 0)

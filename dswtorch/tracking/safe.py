@@ -1,0 +1,225 @@
+"""The safe tracker: a network watches the floor, and steers a filter on the floor's lead."""
+
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from dswtorch.data.batch import Batch
+from dswtorch.filters.gaussian import Gaussian, Track
+from dswtorch.filters.safe import floor, steered
+from dswtorch.filters.safe.hindsight import smooth_bank, smooth_path
+from dswtorch.filters.safe.sensing import Observed, bare, deviations
+from dswtorch.filters.safe.summary import Summary, outer
+from dswtorch.filters.scan import scan
+from dswtorch.filters.steps import Belief
+from dswtorch.models.motion import DampedVelocity
+from dswtorch.tracking.adaptive import as_track, model_of, observed
+from dswtorch.tracking.steering import Commands, bounded
+from dswtorch.tracking.tracker import Outcome, Tracker
+from dswtorch.weights import evidence
+from dswtorch.weights.sets import SetNetwork
+
+_MOST_CORRECTION = 6.0  # in the network's units
+
+
+class State(NamedTuple):
+    """All that the tracker remembers between steps."""
+
+    floor: floor.Memory
+    evidence: evidence.Memory
+    network: Tensor
+    belief: Belief
+
+
+class _Pass(NamedTuple):
+    """What a run leaves for hindsight."""
+
+    found: Summary
+    row: steered.Row
+    result: steered.Result
+    commands: Commands
+    share: Tensor  # (B, T): the steered filter's part in the track
+
+
+class SafeTracker(Tracker):
+    def __init__(self, *parts: Any, **named: Any) -> None:
+        super().__init__(*parts, **named)
+        layout, steering = self.layout, self.steering
+        numbers = {s: len(layout.measurement[s]) for s in layout.streams if s not in layout.sets}
+        self.evidence = evidence.Evidence(
+            self.floor.model, self.features, layout.streams, numbers, layout.plain_features
+        )
+        self.signs = tuple(self.evidence.signs)
+        self.set_networks = nn.ModuleList(
+            SetNetwork(len(layout.measurement[s]), len(layout.features_of(s)), steering.set_hidden)
+            for s in layout.sets
+        )
+        prior = Gaussian(self.prior_mean, self.prior_covariance)
+        self.steered = steered.Steered(
+            model_of(self.ekf, layout, prior), steering.reject, steering.mask
+        )
+
+    def initial_state(self, batch: Batch) -> State:
+        first, model = batch.dt[:, 0], self.floor.model
+        return State(
+            self.floor.start(observed(self.layout, batch), batch.dt),
+            self.evidence.start(first),
+            self.prior_mean.new_zeros(len(first), cast(int, self.network.memory_size)),
+            Belief(*(x.to(first).expand(len(first), *x.shape) for x in model.prior)),
+        )
+
+    def run(self, batch: Batch, state: State, weights_only: bool = False) -> tuple[Outcome, State]:
+        return self._run(batch, state, weights_only)[:2]
+
+    @torch.no_grad()
+    def watch(self, batch: Batch, state: State) -> tuple[Summary, evidence.Seen, State]:
+        """Run the floor, and make of it what the network sees."""
+        streams, control = observed(self.layout, batch), self.control_of(batch)
+        found, rhythm, _, memory = self.floor(streams, batch.dt, control, state.floor)
+        row = evidence.Row(batch.dt, streams, batch.features, found, rhythm)
+        noted, seen = scan(self.evidence, state.evidence, row, self.scan_backend)
+        found = found._replace(support=_while_alive(streams, found.support, rhythm.alive))
+        return found, seen, state._replace(floor=memory, evidence=noted)
+
+    def fit_sets(self, sample: Batch) -> None:
+        """Take the scales of the sets' reliability columns from training data."""
+        readings = self.layout.readings(sample)
+        for stream, network in zip(self.layout.sets, self.set_networks, strict=True):
+            columns = readings[stream].features.flatten(1, 2)
+            cast(SetNetwork, network).scales.fit(columns[..., :0], columns)
+
+    def fit_familiarity(self, samples: list[Batch]) -> None:
+        """Note what the training data is like."""
+        signs = [self.watch(one, self.initial_state(one))[1].signs[one.valid] for one in samples]
+        self.evidence.familiarity.fit(torch.cat(signs))
+
+    def _run(self, batch: Batch, state: State, weights_only: bool) -> tuple[Outcome, State, _Pass]:
+        found, seen, state = self.watch(batch, state)
+        outputs, memory = self.network(seen.inputs, state.network)
+        plain = len(self.streams) - len(self.layout.sets)
+        commands = self.steering.decode(
+            outputs.to(batch.dt.dtype), plain, batch.measured.shape[-1], weights_only
+        )
+        with torch.autocast(batch.dt.device.type, enabled=False):
+            row = self._orders(batch, found, commands)
+            belief, result = scan(self.steered, state.belief, row, self.scan_backend)
+            # A network that says nothing, or that meets strange input, leaves the floor as it is.
+            say = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
+            if not (self.training and torch.is_grad_enabled()):
+                say = say * (1.5 - 2 * seen.strangeness.amax(-1)).clamp(0, 1)
+            assert commands.share is not None
+            done = _Pass(found, row, result, commands, say * commands.share)
+            own = self._ahead(result.belief.gaussian(), row)
+            steered_track = as_track(found._replace(weights=result.weights), row.streams, own)
+            track = self._blend(
+                as_track(found, row.streams), steered_track, done, say, weights_only
+            )
+        outcome = Outcome(track, steered_track, as_track(found, row.streams), seen.strangeness)
+        return outcome, state._replace(network=memory, belief=belief), done
+
+    def _orders(self, batch: Batch, found: Summary, commands: Commands) -> steered.Row:
+        layout, rule, settings = self.layout, commands.weights, self.floor_settings
+        if commands.correction is not None:
+            shift = 2 * self.features.unit * bounded(commands.correction, _MOST_CORRECTION)
+            batch = batch._replace(measured=batch.measured + shift)
+        streams, orders = list(observed(layout, batch)), []
+        slopes = torch.zeros_like(rule.logits) if rule.slopes is None else rule.slopes
+        plain = zip(rule.logits.split(1, -1), slopes.split(1, -1), strict=True)
+        networks = iter(self.set_networks)
+        for index, (stream, reading) in enumerate(
+            zip(streams, layout.readings(batch).values(), strict=True)
+        ):
+            if not stream.is_set:
+                orders.append(steered.Orders(*next(plain), found.support[index]))
+                continue
+            verdict = torch.stack([bare(found.weights[index]), bare(found.support[index])], -1)
+            log_noise = found.log_noise[..., index]
+            said = next(networks)(
+                bare(found.residuals[index]), reading.features, verdict, stream.present, log_noise
+            ).to(batch.dt)
+            slope = softplus(2 * said[..., 1]) * self.steering.innovation
+            logits = stream.like(2 * said[..., 0])
+            orders.append(steered.Orders(logits, stream.like(slope), found.support[index]))
+            if self.steering.correction:
+                unit = (
+                    deviations(self.floor.model.sensors[index], said)
+                    * (log_noise / 2).exp()[..., None, None]
+                )
+                shifted = reading.measured + unit * bounded(said[..., 2:], _MOST_CORRECTION)
+                streams[index] = stream._replace(measured=stream.like(shifted))
+
+        control, scale = self.control_of(batch), (settings.reliance * found.log_agility).exp()
+        if isinstance(self.ekf.motion, DampedVelocity):
+            control = commands.damping
+        variance = found.covariance.diagonal(0, -2, -1)[..., : self.ekf.motion.dims].sum(-1)
+        assert commands.adopt is not None
+        return steered.Row(
+            dt=batch.dt,
+            control=control,
+            streams=tuple(streams),
+            orders=tuple(orders),
+            log_noise=settings.reliance * found.log_noise,
+            process_scale=scale
+            if commands.process_scale is None
+            else scale * commands.process_scale,
+            floor=Belief(found.mean, found.root),
+            reach=settings.reach**2 * (variance + found.coarsest / 4) + 2 * found.reach,
+            adopt=commands.adopt.where(found.hits > 1.5, 1),
+        )
+
+    def _ahead(self, belief: Gaussian, row: steered.Row) -> Gaussian:
+        if self.latency is None:
+            return belief
+        control = row.control if self.layout.control else None
+        ahead = self.ekf.motion(belief.mean, self.latency.to(row.dt).expand_as(row.dt), control)
+        return belief._replace(mean=ahead)
+
+    def _blend(
+        self, base: Track, own: Track, done: _Pass, say: Tensor, weights_only: bool = False
+    ) -> Track:
+        """The floor's track `base`, moved by the steered filter's share towards its `own`."""
+        model, share = self.floor.model, done.share[..., None]
+        own = Track(*(part.detach() for part in own)) if weights_only else own
+        away = model.wrapped(own.mean - base.mean)
+        part = share.detach()[..., None]
+        covariance = base.covariance.lerp(own.covariance.detach(), part)
+        covariance = covariance + part * (1 - part) * outer(away.detach())
+        if done.commands.doubt is not None:
+            # A Kalman filter takes errors to be independent, so an offset leaves it too sure.
+            factor, added = (done.commands.doubt * say[..., None])[..., None, None].unbind(2)
+            spread = base.covariance * (added - 2).exp() * say[..., None, None]
+            covariance = covariance * factor.exp() + spread
+        return Track(
+            model.wrapped(base.mean + share * away),
+            covariance,
+            base.weights.lerp(own.weights, share),
+            base.log_likelihood,
+        )
+
+    def smoothed(self, batch: Batch) -> Track:
+        state, model = self.initial_state(batch), self.floor.model
+        streams, control = observed(self.layout, batch), self.control_of(batch)
+        _, rhythm, bank, _ = self.floor(streams, batch.dt, control, state.floor, record=True)
+        outcome, _, done = self._run(batch, state, weights_only=False)
+        base = smooth_bank(model, bank, rhythm, batch.dt, self.scan_backend)
+        row, result, causal = done.row, done.result, outcome.track
+        own = smooth_path(
+            self.steered.model,
+            result.belief,
+            result.adopted < 0.3,
+            row.dt,
+            row.control,
+            row.process_scale,
+        )
+        own = self._ahead(own, row)
+        tracks = (causal._replace(mean=x.mean, covariance=x.covariance) for x in (base, own))
+        base_track, own_track = tracks
+        track = self._blend(base_track, own_track, done, (done.share > 0).to(batch.dt))
+        return track._replace(weights=causal.weights)
+
+
+def _while_alive(streams: tuple[Observed, ...], support: tuple[Any, ...], alive: Tensor) -> Any:
+    rows = zip(streams, support, alive.split(1, -1), strict=True)
+    return tuple(stream.like(bare(own) * factor) for stream, own, factor in rows)
