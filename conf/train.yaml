@@ -26,6 +26,7 @@ steering:  # what the network sees and sets
   calibration: true  # widen the reported covariance to fit the real error
   latency: false  # learn how late the measurements are, and report that far ahead
   set_hidden: 24  # the width of the network that weighs the rows of a set
+  error_seconds: 0.0  # for how long a measurement's error lasts; closer reports share its weight
 
 floor:  # the untrained bank of filters that the network departs from; `adaptive` is this alone
   # Each member's factor on the process noise, and the rate a second at which its velocity fades.
@@ -59,3 +60,10 @@ augmentation:  # the chance of each change to a training window; null for none
   drop_stream: 0.05  # a stream is missing throughout
   drop_features: 0.0  # the reliability columns are missing
   shift_features: 0.7  # they read high or low, as for another speaker
+
+log_augmentation:  # in its place, for a model with sets or a control
+  drop_control: 0.0  # the control is missing throughout; at 0, the floor tracks where it is
+  drop_members: 0.0  # up to half of a set's members are missing
+  reflections: 0.0  # members' first numbers are too long in spells, and their cn0, snr_db or rssi low
+  detour: 90.0  # by up to so much
+  gain_db: 0.0  # those three columns read up to so much high or low, as on another receiver

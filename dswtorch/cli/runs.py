@@ -70,5 +70,5 @@ def train_and_score(
     with plain_warnings():  # this may be another process
         fit(settings, folder, (fold.train, fold.val), quiet=True)
         tracker = load(folder / "best.ckpt", trust_code=True)
-        chosen = choose_methods(methods, tracker.streams)
+        chosen = choose_methods(methods, tracker.layout)
         return score(tracker, fold.test, chosen, lambda: fold.train, features=features)

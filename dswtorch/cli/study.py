@@ -31,7 +31,7 @@ def main(config: DictConfig) -> None:
         raise InputError("a study needs tables: pass data.path=DIR")
     tables = [read_table(file) for file in find_tables(settings["data"]["path"])]
     layout = find_layout(training["model"], tables, training["features"])
-    methods = list(choose_methods(settings["methods"], layout.streams))
+    methods = list(choose_methods(settings["methods"], layout))
     tables, unscored = scorable(tables, layout.target)
     folds, compromises = make_folds(tables, settings["folds"])
 

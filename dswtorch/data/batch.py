@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 from torch.nn.utils.rnn import pad_sequence
 
 from dswtorch.angles import wrap
 from dswtorch.data.checks import check_tables
-from dswtorch.data.logs.sky import UP, upward
+from dswtorch.data.logs.sky import UP, level_axes, upward
 from dswtorch.data.sets import Members, most_in_a_step
 from dswtorch.data.table import Table, owner_of
 
@@ -97,6 +97,7 @@ class Layout:
         step: The usual seconds between rows, which also stand before the first.
         sets: The streams that bring any number of measurements a step.
         control: The control input, by its columns' whole names.
+        noise: For some streams, the features that give each row's own noise, without the stream.
     """
 
     measurement: dict[str, list[str]]
@@ -106,6 +107,7 @@ class Layout:
     step: float
     sets: list[str] = field(default_factory=list)
     control: list[str] = field(default_factory=list)
+    noise: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def streams(self) -> list[str]:
@@ -131,6 +133,11 @@ class Layout:
         """The whole names of a stream's measurement, geometry and features."""
         placed = _whole_names({stream: self.measurement[stream] + self.geometry[stream]})
         return placed + self.features_of(stream)
+
+    @cached_property
+    def set_columns(self) -> list[str]:
+        """The last axis of `Batch.sets`. A set's own name stands for its members' identity."""
+        return [name for stream in self.sets for name in (*self.columns_of(stream), stream)]
 
     @cached_property
     def input_columns(self) -> list[str]:
@@ -187,6 +194,37 @@ class Layout:
                 identity = torch.zeros_like(values[..., 0])
             readings[stream] = Reading(values, place, features, identity)
         return readings
+
+    @property
+    def is_log(self) -> bool:
+        """Whether it has sets or a control, which the paper's filter has not."""
+        return bool(self.sets or self.control)
+
+    @property
+    def on_the_earth(self) -> bool:
+        """Whether the target is Earth-centred, so that errors are scored on the level."""
+        return len(self.target) == 3 and any(name.endswith(f".{UP[0]}") for name in self.control)
+
+    def up(self, batch: Batch) -> Tensor:
+        """(B, T, 3) on the Earth: from the satellites, or else away from the origin."""
+        given = batch.control[..., [c.partition(".")[2] in UP for c in self.control]]
+        return given.where(given == given, normalize(batch.truth.nan_to_num(1), dim=-1))
+
+    def squared_error(self, estimate: Tensor, batch: Batch, upward: float = 0.0) -> Tensor:
+        """(B, T): of `error`. On the Earth, its vertical part counts `upward` times."""
+        error = self.error(estimate, batch.truth)
+        if not self.on_the_earth:
+            return error.square().sum(-1)
+        vertical = (error * self.up(batch)).sum(-1)
+        return (error.square().sum(-1) - (1 - upward) * vertical.square()).clamp_min(0)
+
+    def scored_error(self, mean: Tensor, covariance: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The `error` (B, T, D) and its covariance. On the Earth, in two level axes."""
+        error, dims = self.error(mean, batch.truth), len(self.target)
+        if not self.on_the_earth:
+            return error, covariance[..., :dims, :dims]
+        level = level_axes(self.up(batch))
+        return (error[..., None] * level).sum(-2), level.mT @ covariance[..., :3, :3] @ level
 
     def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
         """A state (..., Dx) less the `truth` (..., D), as (..., D); 0 where that is unknown."""

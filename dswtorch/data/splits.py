@@ -36,8 +36,10 @@ def hold_out(
     names: Sequence[str], sources: Sequence[Source], share: float, by_group: bool
 ) -> tuple[list[Source], list[Source]]:
     """Training and validation tables: apart by group, else by name, else by time."""
-    if not 0 < share < 1:
+    if not 0 <= share < 1:
         raise InputError(f"data.val_share must lie between 0 and 1, not {share}")
+    if share == 0:
+        return list(sources), list(sources)
     groups = [name.split("_")[0] for name in names]
     owners = groups if by_group and len(set(groups)) > 1 else list(names)
     if len(sources) == 1:

@@ -60,3 +60,21 @@ def tuned_constants(results: Results) -> Exhibit:
         "the configured variance, and inflation the reported covariance."
     )
     return Exhibit("tuning", "Tuned constants", caption, ["method", "constants"], rows, data, 2)
+
+
+def set_weights(results: Results) -> pd.DataFrame | None:
+    """A row for each measurement of a set, with the weight that the tracker gave it."""
+    parts = [
+        pd.DataFrame(
+            {
+                "sequence": case.name,
+                "stream": stream,
+                "time": case.time[rows.step].numpy(),
+                "member": pd.Index(rows.names)[rows.member.numpy()],
+                "weight": rows.weight.double().numpy().round(4),
+            }
+        )
+        for case in results.cases
+        for stream, rows in case.sets.items()
+    ]
+    return pd.concat(parts) if parts else None

@@ -97,7 +97,7 @@ def _assess(
         name = f"The checkpoint {subject or 'that comes with dswtorch'}"
     else:
         raise InputError(f"evaluate takes a Tracker or its path, not a {type(subject).__name__}")
-    chosen, trained_on = choose_methods(methods, tracker.streams), tracker.config["data"]
+    chosen, trained_on = choose_methods(methods, tracker.layout), tracker.config["data"]
     splits, source = _read(data, trained_on)
     tables, notes = scorable(splits["test"], tracker.layout.target)
     if seen := _seen_in_training(trained_on, tables):

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import torch
 
-from dswtorch.data.batch import Batch
+from dswtorch.data.batch import Batch, Layout
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
 from dswtorch.evaluation import rivals
@@ -19,6 +19,8 @@ from dswtorch.training.preparation import in_batches
 
 Run = Callable[[Tracker, Batch, Settings], Track]
 Tune = Callable[[Tracker, Sequence[Batch]], Tuning]
+
+_UNTUNED = ("learned", "adaptive", "ekf")
 
 
 class Bench:
@@ -88,11 +90,18 @@ def all_methods(streams: Sequence[str]) -> dict[str, Method]:
     return dict(sorted(methods.items(), key=lambda item: item[0].startswith("oracle_")))
 
 
-def choose_methods(choice: str | Sequence[str], streams: Sequence[str]) -> dict[str, Method]:
+def log_methods() -> dict[str, Method]:
+    """Those that can run a model with sets or a control. Its training tuned them all."""
+    stored = ("ekf_tuned", "ekf_gated", "huber", "student_t")
+    untuned = {name: method for name, method in standard_methods([]).items() if name in _UNTUNED}
+    return untuned | {name: partial(_stored, name) for name in stored}
+
+
+def choose_methods(choice: str | Sequence[str], layout: Layout) -> dict[str, Method]:
     """`choice` is a name or a list of them; "standard" and "all" stand for several."""
-    known = all_methods(streams)
+    known = log_methods() if layout.is_log else all_methods(layout.streams)
     chosen: dict[str, Method] = {}
-    sets = {"standard": standard_methods(streams), "all": known}
+    sets = {"standard": known if layout.is_log else standard_methods(layout.streams), "all": known}
     for name in choice if isinstance(choice, list | tuple) else [choice]:
         if name not in [*sets, *known]:
             raise InputError(f"methods: {name!r} is none of {', '.join([*sets, *known])}")

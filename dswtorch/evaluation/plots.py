@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from dswtorch.evaluation.results import Case, Estimate, Results
 
-_WIDTH = 10
-_MOST_POINTS = 4000
+WIDTH = 10
+MOST_POINTS = 4000
 _MOST_STREAMS = 4
 _STYLE: Any = {
     "text.parse_math": False,  # a name with two dollar signs is still a name
@@ -25,9 +25,9 @@ _STYLE: Any = {
     "font.size": 9,
     "legend.frameon": False,
 }
-_OURS, _RIVAL, _ORACLE = "#0072B2", "#D55E00", "#777777"
+OURS, RIVAL, _ORACLE = "#0072B2", "#D55E00", "#777777"
 _STREAM_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_OTHER_COLOURS = (_RIVAL, *_STREAM_COLOURS, "#000000", "#999933", "#882255", "#AAAAAA")
+_OTHER_COLOURS = (RIVAL, *_STREAM_COLOURS, "#000000", "#999933", "#882255", "#AAAAAA")
 
 
 class Picture(NamedTuple):
@@ -48,7 +48,7 @@ def _method_styles(methods: list[str], subject: str) -> dict[str, dict[str, Any]
     for i, method in enumerate(m for m in methods if m != subject):
         turn, colour = divmod(i, len(_OTHER_COLOURS))
         styles[method] = {"color": _OTHER_COLOURS[colour], "linestyle": ["-", "--", ":"][turn % 3]}
-    return {subject: {"color": _OURS, "linewidth": 2.5, "zorder": 3}} | styles
+    return {subject: {"color": OURS, "linewidth": 2.5, "zorder": 3}} | styles
 
 
 def error_by_condition(results: Results, subject: str) -> Figure:
@@ -56,10 +56,10 @@ def error_by_condition(results: Results, subject: str) -> Figure:
     conditions = results.scores.groupby("condition", sort=False)
     methods, columns = results.methods, min(4, len(conditions))
     rows = -(-len(conditions) // columns)
-    figure = Figure((_WIDTH, rows * (0.8 + 0.19 * len(methods))))
+    figure = Figure((WIDTH, rows * (0.8 + 0.19 * len(methods))))
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
     colours = [
-        _OURS if m == subject else "#E3E3E3" if m.startswith("oracle_") else "#B0B7BF"
+        OURS if m == subject else "#E3E3E3" if m.startswith("oracle_") else "#B0B7BF"
         for m in methods
     ]
     for panel, (condition, scores) in zip(panels, conditions, strict=False):
@@ -84,9 +84,9 @@ def track(results: Results, case: Case, subject: str) -> Figure:
     rival = next((m for m in ("ekf_tuned", "ekf") if m in case.estimates and m != subject), None)
     streams = results.streams[:_MOST_STREAMS] if estimate.weights is not None else []
     heights = [2.4 if results.circular else 1.4] * len(results.axes) + [0.6] * len(streams)
-    figure = Figure((_WIDTH, sum(heights) + 0.8))
+    figure = Figure((WIDTH, sum(heights) + 0.8))
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    shown = slice(None, None, 1 + len(case.time) // _MOST_POINTS)
+    shown = slice(None, None, 1 + len(case.time) // MOST_POINTS)
     time = case.time[shown]
     for axis, panel in enumerate(panels[: len(results.axes)]):
         _draw_axis(panel, results, case, [subject, *filter(None, [rival])], axis, shown)
@@ -96,7 +96,7 @@ def track(results: Results, case: Case, subject: str) -> Figure:
             weights, label = oracle.weights[shown, i], None if i else "oracle's weight"
             panel.fill_between(time, weights, step="mid", color="#DDDDDD", lw=0, label=label)
         assert estimate.weights is not None
-        panel.plot(time, estimate.weights[shown, i], color=_OURS, lw=0.8, drawstyle="steps-mid")
+        panel.plot(time, estimate.weights[shown, i], color=OURS, lw=0.8, drawstyle="steps-mid")
         panel.set_ylabel(f"{stream}\nweight")
     panels[-1].set_xlabel("time (s)")
     figure.legend(loc="outside upper center", ncols=8, markerscale=3)
@@ -122,15 +122,13 @@ def _draw_axis(
     for (stream, values), colour in zip(case.measured.items(), _STREAM_COLOURS, strict=False):
         panel.plot(time, placed(values), ".", color=colour, ms=2.5, label=label(stream))
     panel.plot(time, placed(case.truth), "k", lw=1.2, label=label("truth"), zorder=4)
-    for method, colour in zip(methods, (_OURS, _RIVAL), strict=False):
+    for method, colour in zip(methods, (OURS, RIVAL), strict=False):
         line = placed(case.estimates[method].mean)
-        panel.plot(
-            time, line, color=colour, lw=1, label=label(method), zorder=2 + (colour == _OURS)
-        )
+        panel.plot(time, line, color=colour, lw=1, label=label(method), zorder=2 + (colour == OURS))
     estimate: Estimate = case.estimates[methods[0]]
     mean = placed(estimate.mean)
     reach = 1.96 * results.scale * estimate.covariance[shown, axis, axis].sqrt().numpy()
-    band: Any = {"color": _OURS, "alpha": 0.2, "lw": 0, "label": label("95 % band")}
+    band: Any = {"color": OURS, "alpha": 0.2, "lw": 0, "label": label("95 % band")}
     panel.fill_between(time, mean - reach, mean + reach, **band)
     # The band is as wide as the prior at first, and outliers are anywhere: the tracks set the view.
     seen = np.concatenate([mean[len(mean) // 10 :], results.scale * guide])
@@ -145,7 +143,7 @@ def weights_against_oracle(results: Results, subject: str) -> Figure:
         for m in (subject, "oracle_dirichlet")
     )
     streams = results.streams[:_MOST_STREAMS]
-    figure = Figure((_WIDTH, 3.2))
+    figure = Figure((WIDTH, 3.2))
     panels = figure.subplots(1, len(streams), sharey=True, squeeze=False)[0]
     edges = np.linspace(0, 1, 11)
     for i, (stream, panel) in enumerate(zip(streams, panels, strict=True)):
@@ -155,15 +153,15 @@ def weights_against_oracle(results: Results, subject: str) -> Figure:
         spread = pd.Series(ours[rivalled, i]).groupby((edges[bins] + edges[bins + 1]) / 2)
         middle, low, high = (spread.quantile(q) for q in (0.5, 0.1, 0.9))
         panel.plot([0, 1], [0, 1], ":", color=_ORACLE)
-        panel.fill_between(middle.index, low, high, color=_OURS, alpha=0.2, lw=0)
-        panel.plot(middle, "o-", color=_OURS, ms=3)
+        panel.fill_between(middle.index, low, high, color=OURS, alpha=0.2, lw=0)
+        panel.plot(middle, "o-", color=OURS, ms=3)
         panel.set(title=stream, xlabel="the oracle's weight")
     panels[0].set_ylabel(f"weight of {subject}")
     return figure
 
 
 def calibration(results: Results, subject: str) -> Figure:
-    figure = Figure((_WIDTH * 0.7, 4.2))
+    figure = Figure((WIDTH * 0.7, 4.2))
     panel = figure.subplots()
     nominal = np.linspace(0, 0.99, 100)
     panel.plot([0, 100], [0, 100], ":", color=_ORACLE, label="calibrated")
@@ -179,9 +177,9 @@ def calibration(results: Results, subject: str) -> Figure:
 
 def importance(data: pd.DataFrame, unit: str) -> Figure:
     data = data.head(20)
-    figure = Figure((_WIDTH * 0.7, 0.8 + 0.25 * len(data)))
+    figure = Figure((WIDTH * 0.7, 0.8 + 0.25 * len(data)))
     panel = figure.subplots()
-    panel.barh(range(len(data)), data["increase"], xerr=data["standard_error"], color=_OURS)
+    panel.barh(range(len(data)), data["increase"], xerr=data["standard_error"], color=OURS)
     panel.set_yticks(range(len(data)), data["feature"])
     panel.set(xlabel=f"RMSE added by shuffling the feature ({unit})", ylim=(len(data) - 0.4, -0.6))
     return figure
@@ -189,12 +187,12 @@ def importance(data: pd.DataFrame, unit: str) -> Figure:
 
 def prior_searches(trials: dict[str, pd.DataFrame], unit: str) -> Figure:
     """`trials` holds, for each oracle, the training RMSE of every setting in every fold."""
-    figure = Figure((_WIDTH, 3.4))
+    figure = Figure((WIDTH, 3.4))
     panels = figure.subplots(1, len(trials), squeeze=False)[0]
     for panel, (method, tried) in zip(panels, trials.items(), strict=True):
         if "alpha" in tried:
             curve = tried.groupby("alpha")["rmse"].mean()
-            panel.plot(np.log10(curve.index - 1), curve, "o-", color=_OURS)
+            panel.plot(np.log10(curve.index - 1), curve, "o-", color=OURS)
             panel.set_xticks(np.log10(curve.index - 1), [f"{alpha:g}" for alpha in curve.index])
             panel.set(xlabel="α", ylabel=f"training RMSE ({unit})")
         else:

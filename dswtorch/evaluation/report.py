@@ -11,7 +11,7 @@ import jinja2
 import pandas as pd
 
 from dswtorch import __version__
-from dswtorch.evaluation import findings, plots
+from dswtorch.evaluation import findings, plans, plots
 from dswtorch.evaluation.comparison import compare
 from dswtorch.evaluation.exhibits import Exhibit, latex, spreadsheet
 from dswtorch.evaluation.plots import Picture, draw
@@ -32,6 +32,7 @@ class Report(NamedTuple):
     notes: Sequence[str]
     scores: pd.DataFrame
     metrics: dict[str, Any]
+    measurements: pd.DataFrame | None = None
 
     @property
     def exhibits(self) -> dict[str, Exhibit]:
@@ -41,6 +42,8 @@ class Report(NamedTuple):
     def write(self, folder: Path) -> None:
         """metrics.json comes last: a folder that has it is complete."""
         files = {"tables/sequences.csv": spreadsheet(self.scores).encode("utf-8-sig")}
+        if self.measurements is not None:
+            files["tables/measurements.csv"] = spreadsheet(self.measurements).encode("utf-8-sig")
         for item in (item for section in self.sections.values() for item in section):
             if isinstance(item, Picture):
                 files[f"plots/{item.name}.png"] = item.png
@@ -89,7 +92,10 @@ def build_report(results: Results, title: str, method: str) -> Report:
     }
     lead = [method, *_verdict(results, exhibits)]
     filled = {heading: items for heading, items in sections.items() if items}
-    return Report(title, lead, filled, notes, results.scores, metrics(results) | {"notes": notes})
+    numbers = metrics(results) | {"notes": notes}
+    return Report(
+        title, lead, filled, notes, results.scores, numbers, findings.set_weights(results)
+    )
 
 
 def _verdict(results: Results, exhibits: dict[str, Exhibit]) -> list[str]:
@@ -122,9 +128,14 @@ def _tracks(results: Results, subject: str, errors: pd.Series, stem: str) -> lis
     pictures = []
     for number, (name, error) in enumerate(errors.items(), start=1):
         caption = f"{name}: {subject} has an RMSE of {error:.3g} {results.unit}."
-        pictures.append(
-            draw(f"{stem}_{number}", caption, plots.track, results, cases[name], subject)
-        )
+        case, title = cases[name], f"{stem}_{number}"
+        if len(results.axes) > 1 and not results.circular:
+            above = f"{name} from above, beside the best other method on it."
+            pictures.append(draw(f"{title}_plan", above, plans.plan, results, case, subject))
+        pictures.append(draw(title, caption, plots.track, results, case, subject))
+        for count, (stream, rows) in enumerate(case.sets.items(), start=1):
+            each = f"{name}: the weight of each measurement of {stream}."
+            pictures.append(draw(f"{title}_set_{count}", each, plans.members, case, stream, rows))
     return pictures
 
 

@@ -30,6 +30,17 @@ class Estimate:
 
 
 @dataclass
+class SetWeights:
+    """What the tracker gave each of the N rows of a set."""
+
+    step: Tensor  # (N,)
+    member: Tensor  # (N,): an index into the names
+    weight: Tensor  # (N,)
+    names: list[str]
+    places: Tensor  # (P, 2): where the members stand, if that is on the plan
+
+
+@dataclass
 class Case:
     """One sequence with its truth, and what each method made of it."""
 
@@ -41,6 +52,7 @@ class Case:
     measured: dict[str, Tensor]  # (T, D), for the streams that measure the truth's own quantities
     estimates: dict[str, Estimate] = field(default_factory=dict)
     shuffled: dict[str, float] = field(default_factory=dict)  # RMSE with this feature shuffled
+    sets: dict[str, SetWeights] = field(default_factory=dict)
 
     @property
     def scored(self) -> Tensor:
@@ -140,6 +152,7 @@ class Results:
         saved = torch.load(path, weights_only=True)
         for case in saved["cases"]:
             case["estimates"] = {name: Estimate(**e) for name, e in case["estimates"].items()}
+            case["sets"] = {name: SetWeights(**one) for name, one in case.get("sets", {}).items()}
         return cls(**saved | {"cases": [Case(**case) for case in saved["cases"]]})
 
 

@@ -17,7 +17,13 @@ from dswtorch.filters.gaussian import Track
 from dswtorch.filters.particle import ParticleFilter
 from dswtorch.tracking.search import Settings, grid
 from dswtorch.tracking.tracker import Tracker
-from dswtorch.tracking.tuning import Sample, calibrated_noise, rescaled_filter, run_baseline
+from dswtorch.tracking.tuning import (
+    Sample,
+    baseline_arguments,
+    calibrated_noise,
+    rescaled_filter,
+    run_baseline,
+)
 from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
 
 PARTICLES = 1000
@@ -35,7 +41,7 @@ class Tuning(NamedTuple):
 
 
 def run_kalman(tracker: Tracker, batch: Batch, settings: Settings) -> Track:
-    return run_baseline(tracker, tracker.filter_arguments(batch), settings)
+    return run_baseline(tracker, baseline_arguments(tracker, batch), settings)
 
 
 def run_oracle(tracker: Tracker, batch: Batch, settings: Settings) -> Track:

@@ -6,27 +6,28 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dswtorch.data.batch import Batch, Layout, is_angle
+from dswtorch.data.batch import Batch, Layout
 from dswtorch.data.folders import natural_order
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
+from dswtorch.evaluation.cases import View, values_of
 from dswtorch.evaluation.methods import Bench, Method
 from dswtorch.evaluation.results import Case, Results
 from dswtorch.filters.gaussian import Track
 from dswtorch.metrics import grace_steps
-from dswtorch.text import printable
 from dswtorch.tracking.tracker import Tracker
 
 
 def scorable(tables: Sequence[Table], target: Sequence[str]) -> tuple[list[Table], list[str]]:
     """The tables with a truth for `target`, each under a name of its own, and a note on others."""
     columns = [f"truth.{name}" for name in target]
-    kept = [t for t in tables if _values(t, columns)[grace_steps(len(t)) :].isfinite().all(1).any()]
+    kept = [
+        t for t in tables if values_of(t, columns)[grace_steps(len(t)) :].isfinite().all(1).any()
+    ]
     wanted = f"{', '.join(columns)} after the first 10 % of the rows"
     if not kept:
         raise InputError(
@@ -57,10 +58,12 @@ def score(
 
     Args:
         training: Gives the tables to tune rivals on, if any method asks for them.
-        features: Also measure how much each reliability feature matters.
+        features: Also measure how much each reliability feature matters, and each row of a set.
     """
     layout, bench = tracker.layout, Bench(tracker, tables, training)
-    results = Results(layout.target, layout.streams, [_case(layout, t) for t in bench.tables])
+    views = [View(layout, table) for table in bench.tables]
+    axes = ["east", "north"] if layout.on_the_earth else layout.target
+    results = Results(axes, layout.streams, [view.case() for view in views])
     failures: dict[str, list[str]] = {}
     bar = tqdm(methods.items(), unit="method", leave=False, disable=None if progress else True)
     for name, method in bar:
@@ -76,61 +79,59 @@ def score(
                 raise
             failures.setdefault(str(error), []).append(name)
             continue
-        for case, estimate in zip(results.cases, estimates, strict=True):
-            case.estimates[name] = estimate
+        for view, case, estimate in zip(views, results.cases, estimates, strict=True):
+            case.estimates[name] = view.estimate(estimate)
         if tuning := bench.tunings.get(name):
             results.tunings.append({"method": name, "fold": "", **tuning._asdict()})
     results.notes += [f"No {', '.join(names)}: {why}." for why, names in failures.items()]
     if not results.methods:
         raise InputError(" ".join(results.notes))
     if features and "learned" in methods:
-        _shuffle_features(bench, results)
+        _shuffle_features(bench, views, results)
+        if layout.sets:
+            _weigh_sets(bench, views, results.cases)
     results.cases.sort(key=lambda case: natural_order(case.name))
     return results
 
 
-def _values(table: Table, names: Sequence[str]) -> Tensor:
-    """(T, len(names)), angles in radians, NaN for a column that is absent."""
-    columns = [table.columns.get(name, np.full(len(table), np.nan)) for name in names]
-    scaled = [
-        np.radians(x) if is_angle(name) else x for name, x in zip(names, columns, strict=True)
-    ]
-    return torch.from_numpy(np.stack(scaled, -1))
+def _weigh_sets(bench: Bench, views: Sequence[View], cases: Sequence[Case]) -> None:
+    layout = bench.tracker.layout
+    for view, case in zip(views, cases, strict=True):
+        with torch.no_grad():
+            rows = bench.tracker.in_pieces(layout.sequence(view.table)).rows
+        for stream, weights in zip(layout.sets, rows, strict=False):
+            if len(view.table.sets.get(stream, ())):
+                case.sets[stream] = view.set_weights(stream, weights[0].cpu())
 
 
-def _case(layout: Layout, table: Table) -> Case:
-    measured = {
-        stream: _values(table, [f"{stream}.{name}" for name in names])
-        for stream, names in layout.measurement.items()
-        if names == layout.target
-    }
-    time, truth = torch.tensor(table.time), _values(table, layout.truth_columns)
-    name, group, condition = map(printable, (table.name, table.group, table.condition))
-    return Case(name, group, condition, time, truth, measured)
-
-
-def _shuffle_features(bench: Bench, results: Results) -> None:
+def _shuffle_features(bench: Bench, views: Sequence[View], results: Results) -> None:
     """Permutation importance. A missing value stays missing, so only the values' news is lost."""
-    generator = torch.Generator().manual_seed(0)
-    for index, name in enumerate(bench.tracker.layout.features):
-        pool = torch.cat([batch.features[..., index].flatten() for batch in bench.batches])
+    generator, layout = torch.Generator().manual_seed(0), bench.tracker.layout
+    for name in layout.features:
+        pool = torch.cat([_column(layout, name, batch).flatten() for batch in bench.batches])
         pool = pool[~pool.isnan()]
         if len(pool):
-            estimates = bench.estimates(
-                partial(_misinformed, bench.tracker, index, pool, generator)
-            )
-            for case, estimate in zip(results.cases, estimates, strict=True):
-                case.shuffled[name] = results.rmse(case, estimate)
+            estimates = bench.estimates(partial(_misinformed, bench.tracker, name, pool, generator))
+            for view, case, estimate in zip(views, results.cases, estimates, strict=True):
+                case.shuffled[name] = results.rmse(case, view.estimate(estimate))
     if not results.cases[0].shuffled:
         results.notes.append(
             "No feature importance: the tables have no reliability feature in use."
         )
 
 
+def _column(layout: Layout, feature: str, batch: Batch) -> Tensor:
+    """A view of `feature` in `batch`."""
+    if feature in layout.plain_features:
+        return batch.features[..., layout.plain_features.index(feature)]
+    return batch.sets[..., layout.set_columns.index(feature)]
+
+
 def _misinformed(
-    tracker: Tracker, index: int, pool: Tensor, generator: torch.Generator, batch: Batch
+    tracker: Tracker, feature: str, pool: Tensor, generator: torch.Generator, batch: Batch
 ) -> Track:
-    features = batch.features.clone()
-    drawn = pool[torch.randint(len(pool), batch.dt.shape, generator=generator)]
-    features[..., index] = drawn.where(~features[..., index].isnan(), torch.nan)
-    return tracker(batch._replace(features=features))
+    batch = batch._replace(features=batch.features.clone(), sets=batch.sets.clone())
+    values = _column(tracker.layout, feature, batch)
+    drawn = pool[torch.randint(len(pool), values.shape, generator=generator)]
+    values.copy_(drawn.where(~values.isnan(), torch.nan))
+    return tracker(batch)

@@ -1,14 +1,19 @@
 """A satellite receiver on a ground vehicle, and its pseudoranges."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from dswtorch.errors import InputError
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import Noise, Values
 from dswtorch.models.sensors import MIN_SQUARED_DISTANCE, Sensor
 
 LIGHT_MILLISECOND = 299_792.458  # metres
 _CLOCK, _DRIFT, _OFFSETS = 6, 7, 8  # places in the state
+_PLAIN_REFINEMENTS, _REFINEMENTS = 3, 12
+_UNKNOWN_CN0, _MOST_DECADES = 38.0, 5.0
 _CREEP = 0.2  # m/s: the velocity that a vehicle at rest keeps, so as to keep its heading
 
 
@@ -25,6 +30,7 @@ class Receiver(Motion):
         odometry_noise: the variance gained a second in the velocity, level and upward, as a share
             of the squared speed.
         clock_noise: that of the clock's offset, of its drift, and of the systems' offsets.
+        climb_seconds: for how long a vertical speed lasts.
     """
 
     control_size = 5
@@ -36,10 +42,13 @@ class Receiver(Motion):
         clock_noise: Values,
         *,
         systems: int = 0,
+        climb_seconds: float = 2.0,
         learn_noise: bool = False,
     ) -> None:
         super().__init__(2, noise, dims=3, learn_noise=learn_noise)
-        self.size = _OFFSETS + systems + 1
+        if not climb_seconds > 0:
+            raise InputError(f"climb_seconds must be positive, not {climb_seconds}")
+        self.size, self.climb_seconds = _OFFSETS + systems + 1, climb_seconds
         self.odometry_noise = Noise(odometry_noise, 2, learn_noise)
         self.clock_noise = Noise(clock_noise, 3, learn_noise)
 
@@ -52,7 +61,7 @@ class Receiver(Motion):
         rising = (velocity * up).sum(-1, keepdim=True) * up
         turn = rate * seconds
         turned = (
-            rising
+            rising * (-seconds / self.climb_seconds).exp()
             + (velocity - rising) * turn.cos()
             + torch.linalg.cross(up, velocity) * turn.sin()
         )
@@ -103,6 +112,9 @@ class Pseudorange(Sensor):
     Its geometry is the satellite's x, y, z, then for each of `systems` further systems a 1 if the
     satellite is of it. Many receivers reset their clock by whole milliseconds, so residuals are
     taken modulo `jump` metres.
+
+    With a C/N0 as its `noise_columns`, a row's variance is twice `noise` at `fade_cn0` dB-Hz, and
+    what is added grows tenfold with each `fade_db` less. `learn_noise` learns both.
     """
 
     def __init__(
@@ -111,11 +123,21 @@ class Pseudorange(Sensor):
         *,
         systems: int = 0,
         jump: float | None = LIGHT_MILLISECOND,
+        fade_cn0: float = 44.0,
+        fade_db: float = 5.0,
         **learn: bool,
     ) -> None:
         super().__init__(1, noise, geometry=None, **learn)
         self.jump, self.state_needed = jump, _OFFSETS + systems
-        self.geometry_sizes = (3 + systems,)
+        self.geometry_sizes, self.fade_cn0, self.fade_db = (3 + systems,), fade_cn0, fade_db
+        self.fade = nn.Parameter(torch.zeros(2)) if learn.get("learn_noise") else None
+
+    def row_variance(self, cn0: Tensor) -> Tensor:
+        """(..., 1): what a signal of this strength (..., 1) adds to the noise."""
+        shift, stretch = cn0.new_zeros(2) if self.fade is None else self.fade.to(cn0)
+        below = self.fade_cn0 + 5 * shift - cn0.where(cn0 > 0, _UNKNOWN_CN0)
+        decades = (below / (self.fade_db * (stretch / 2).exp())).clamp_max(_MOST_DECADES)
+        return self.noise.root().to(cn0)[0, 0].square() * (math.log(10) * decades).exp()
 
     def forward(self, state: Tensor, geometry: Tensor) -> Tensor:
         distance = self._line_of_sight(state, geometry)[0]
@@ -127,6 +149,27 @@ class Pseudorange(Sensor):
         pad = nn.functional.pad
         parts = [pad(direction, (0, 3)), pad(torch.ones_like(distance), (0, 1)), geometry[..., 3:]]
         return pad(torch.cat(parts, -1), (0, state.shape[-1] - self.state_needed))[..., None, :]
+
+    def locate(self, measured: Tensor, geometry: Tensor) -> Tensor:
+        """The state's leading numbers (N, 7), roughly, from rows (N, J, ...) that may be NaN.
+
+        Gauss-Newton converges from anywhere inside the orbits, and Cauchy weights shed a wild row.
+        """
+        there = (measured + geometry[..., :3].sum(-1, keepdim=True)).isfinite()
+        ranges, places = measured.where(there, 0), geometry[..., :3].where(there, 1)
+        weight, count = there.to(ranges.dtype), there.sum(1, keepdim=True).clamp_min(1)
+        guess = ranges.new_zeros(len(ranges), 1, 4)
+        ridge = 1e-9 * torch.eye(4, dtype=ranges.dtype, device=ranges.device)
+        for refinement in range(_REFINEMENTS):
+            distance, direction = self._line_of_sight(guess, places)
+            gap = (ranges - distance - guess[..., 3:]).where(there, 0)
+            if refinement >= _PLAIN_REFINEMENTS:
+                usual = (gap.square().log1p().sum(1, keepdim=True) / count).exp()
+                weight = there / (1 + gap.square() / usual)
+            slope = nn.functional.pad(direction, (0, 1), value=1.0)
+            normal = (weight * slope).mT @ torch.cat([slope, gap], -1)
+            guess = guess + (torch.linalg.inv_ex(normal[..., :4] + ridge)[0] @ normal[..., 4:]).mT
+        return torch.cat([nn.functional.pad(guess[:, 0, :3], (0, 3)), guess[:, 0, 3:]], -1)
 
     def residual(self, observed: Tensor, expected: Tensor) -> Tensor:
         gap = observed - expected

@@ -1,6 +1,7 @@
 """A wheeled vehicle on a plane, and the sensors that it carries."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -51,6 +52,7 @@ class Unicycle(Motion):
 
     control_size = 2
     angles = (2,)
+    reported: ClassVar = {"heading_deg": 2}
     delay: Tensor
     bias_seconds: Tensor
 

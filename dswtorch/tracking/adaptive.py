@@ -63,10 +63,14 @@ def floor_of(ekf: DSWEKF, layout: Layout, prior: Gaussian, settings: FloorSettin
 
 
 def observed(layout: Layout, batch: Batch) -> tuple[Observed, ...]:
-    return tuple(
-        Observed(*(Set(part) if stream in layout.sets else part for part in reading[:2]))
-        for stream, reading in layout.readings(batch).items()
-    )
+    streams = []
+    for stream, (measured, geometry, features, _) in layout.readings(batch).items():
+        own = [name.partition(".")[2] for name in layout.features_of(stream)]
+        columns = [features[..., own.index(name), None] for name in layout.noise.get(stream, ())]
+        quality = torch.cat(columns, -1).to(measured) if columns else measured[..., :0]
+        parts = measured, geometry, quality
+        streams.append(Observed(*(Set(part) if stream in layout.sets else part for part in parts)))
+    return tuple(streams)
 
 
 def as_track(

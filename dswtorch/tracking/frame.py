@@ -11,19 +11,20 @@ from dswtorch.data.batch import Layout, is_angle
 from dswtorch.data.table import Table
 from dswtorch.errors import InputWarning
 from dswtorch.filters.gaussian import Track
+from dswtorch.models.motion import Motion
 
 NO_IDEA_DEG = 180 / math.sqrt(3)  # the standard deviation of a direction that could be any
 
 
-def as_frame(track: Track, layout: Layout, table: Table) -> pd.DataFrame:
+def as_frame(track: Track, layout: Layout, table: Table, motion: Motion) -> pd.DataFrame:
     """`time`, the estimate, its standard deviation and `<stream>.weight`, a row for each step."""
-    present = [table.columns[name] for name in layout.measured_columns if name in table.columns]
-    informed = np.logical_or.accumulate(np.isfinite(present).any(axis=0))
+    informed = np.logical_or.accumulate(_measured(layout, table))
     if not informed.any():
         message = f"{table.source or table.name}: nothing was measured, so the track says nothing"
         warnings.warn(message, InputWarning, stacklevel=2)
     estimates, spreads = {}, {}
-    for index, name in enumerate(layout.target):
+    places = {name: index for index, name in enumerate(layout.target)}
+    for name, index in (places | getattr(motion, "reported", {})).items():
         mean = track.mean[0, :, index].double()
         spread = track.covariance[0, :, index, index].double().sqrt().numpy()
         if is_angle(name):
@@ -34,6 +35,21 @@ def as_frame(track: Track, layout: Layout, table: Table) -> pd.DataFrame:
             )
         else:
             estimates[name], spreads[f"{name}_std"] = mean.numpy(), spread
+    if table.origin and {"x", "y"} <= estimates.keys():
+        import pymap3d
+
+        north, east, _ = pymap3d.enu2geodetic(estimates["x"], estimates["y"], 0, *table.origin)
+        spreads |= {"latitude": north, "longitude": east}
     weights = zip(layout.streams, track.weights[0].double().numpy().T, strict=True)
     columns = estimates | spreads | {f"{stream}.weight": weight for stream, weight in weights}
     return pd.DataFrame({"time": table.time} | columns, copy=False)
+
+
+def _measured(layout: Layout, table: Table) -> np.ndarray:
+    """(T,): whether any stream measured anything."""
+    measured = np.zeros(len(table), dtype=bool)
+    for stream, names in layout.measurement.items():
+        if (values := table.column(f"{stream}.{names[0]}")) is not None:
+            there = np.flatnonzero(np.isfinite(values))
+            measured[table.sets[stream].step[there] if stream in table.sets else there] = True
+    return measured

@@ -49,7 +49,13 @@ class SafeTracker(Tracker):
         layout, steering = self.layout, self.steering
         numbers = {s: len(layout.measurement[s]) for s in layout.streams if s not in layout.sets}
         self.evidence = evidence.Evidence(
-            self.floor.model, self.features, layout.streams, numbers, layout.plain_features
+            self.floor.model,
+            self.features,
+            layout.streams,
+            numbers,
+            layout.plain_features,
+            any_rate=steering.error_seconds > 0,
+            driven=bool(layout.control),
         )
         self.signs = tuple(self.evidence.signs)
         self.set_networks = nn.ModuleList(
@@ -78,7 +84,8 @@ class SafeTracker(Tracker):
         """Run the floor, and make of it what the network sees."""
         streams, control = observed(self.layout, batch), self.control_of(batch)
         found, rhythm, _, memory = self.floor(streams, batch.dt, control, state.floor)
-        row = evidence.Row(batch.dt, streams, batch.features, found, rhythm)
+        undriven = batch.control[..., :1].isnan().to(batch.dt)
+        row = evidence.Row(batch.dt, streams, batch.features, found, rhythm, undriven)
         noted, seen = scan(self.evidence, state.evidence, row, self.scan_backend)
         found = found._replace(support=_while_alive(streams, found.support, rhythm.alive))
         return found, seen, state._replace(floor=memory, evidence=noted)
@@ -94,6 +101,8 @@ class SafeTracker(Tracker):
         """Note what the training data is like."""
         signs = [self.watch(one, self.initial_state(one))[1].signs[one.valid] for one in samples]
         self.evidence.familiarity.fit(torch.cat(signs))
+        if self.layout.control:  # a control that training lacked can only help
+            self.evidence.familiarity.low[self.signs.index(evidence.UNDRIVEN)] = 0
 
     def _run(self, batch: Batch, state: State, weights_only: bool) -> tuple[Outcome, State, _Pass]:
         found, seen, state = self.watch(batch, state)
@@ -103,7 +112,7 @@ class SafeTracker(Tracker):
             outputs.to(batch.dt.dtype), plain, batch.measured.shape[-1], weights_only
         )
         with torch.autocast(batch.dt.device.type, enabled=False):
-            row = self._orders(batch, found, commands)
+            row = self._orders(batch, found, commands, seen.pace)
             belief, result = scan(self.steered, state.belief, row, self.scan_backend)
             # A network that says nothing, or that meets strange input, leaves the floor as it is.
             say = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
@@ -116,10 +125,21 @@ class SafeTracker(Tracker):
             track = self._blend(
                 as_track(found, row.streams), steered_track, done, say, weights_only
             )
-        outcome = Outcome(track, steered_track, as_track(found, row.streams), seen.strangeness)
+            rows = tuple(
+                bare(ours).lerp(bare(theirs), 1 - done.share[..., None]).detach()
+                for stream, ours, theirs in zip(
+                    row.streams, result.weights, found.weights, strict=True
+                )
+                if stream.is_set
+            )
+        outcome = Outcome(
+            track, steered_track, as_track(found, row.streams), seen.strangeness, rows
+        )
         return outcome, state._replace(network=memory, belief=belief), done
 
-    def _orders(self, batch: Batch, found: Summary, commands: Commands) -> steered.Row:
+    def _orders(
+        self, batch: Batch, found: Summary, commands: Commands, pace: Tensor
+    ) -> steered.Row:
         layout, rule, settings = self.layout, commands.weights, self.floor_settings
         if commands.correction is not None:
             shift = 2 * self.features.unit * bounded(commands.correction, _MOST_CORRECTION)
@@ -134,20 +154,18 @@ class SafeTracker(Tracker):
             if not stream.is_set:
                 orders.append(steered.Orders(*next(plain), found.support[index]))
                 continue
-            verdict = torch.stack([bare(found.weights[index]), bare(found.support[index])], -1)
+            said = next(networks)(bare(found.residuals[index]), reading.features, stream.present)
+            logit, slope, correction = (part.to(batch.dt) for part in said)
+            slope = softplus(2 * slope) * self.steering.innovation
+            support = found.support[index]
+            orders.append(steered.Orders(stream.like(2 * logit), stream.like(slope), support))
             log_noise = found.log_noise[..., index]
-            said = next(networks)(
-                bare(found.residuals[index]), reading.features, verdict, stream.present, log_noise
-            ).to(batch.dt)
-            slope = softplus(2 * said[..., 1]) * self.steering.innovation
-            logits = stream.like(2 * said[..., 0])
-            orders.append(steered.Orders(logits, stream.like(slope), found.support[index]))
             if self.steering.correction:
                 unit = (
-                    deviations(self.floor.model.sensors[index], said)
+                    deviations(self.floor.model.sensors[index], logit)
                     * (log_noise / 2).exp()[..., None, None]
                 )
-                shifted = reading.measured + unit * bounded(said[..., 2:], _MOST_CORRECTION)
+                shifted = reading.measured + unit * bounded(correction, _MOST_CORRECTION)
                 streams[index] = stream._replace(measured=stream.like(shifted))
 
         control, scale = self.control_of(batch), (settings.reliance * found.log_agility).exp()
@@ -160,7 +178,7 @@ class SafeTracker(Tracker):
             control=control,
             streams=tuple(streams),
             orders=tuple(orders),
-            log_noise=settings.reliance * found.log_noise,
+            log_noise=settings.reliance * found.log_noise + self._log_redundancy(pace),
             process_scale=scale
             if commands.process_scale is None
             else scale * commands.process_scale,
@@ -168,6 +186,10 @@ class SafeTracker(Tracker):
             reach=settings.reach**2 * (variance + found.coarsest / 4) + 2 * found.reach,
             adopt=commands.adopt.where(found.hits > 1.5, 1),
         )
+
+    def _log_redundancy(self, pace: Tensor) -> Tensor:
+        """(B, T, M): of how many reports, `pace` seconds apart, share one error."""
+        return (self.steering.error_seconds / pace).clamp_min(1).log()
 
     def _ahead(self, belief: Gaussian, row: steered.Row) -> Gaussian:
         if self.latency is None:

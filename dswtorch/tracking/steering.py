@@ -47,6 +47,7 @@ class Steering:
     latency: bool
     safe: bool = False
     set_hidden: int = 1
+    error_seconds: float = 0.0
 
     def sizes(self, streams: int, channels: int) -> list[int]:
         """How many outputs go to logits, slopes, corrections, motion, calibration and the floor."""

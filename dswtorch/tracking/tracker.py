@@ -1,13 +1,11 @@
 """What every tracker offers: whole tables, single rows, and the plain filters to compare with."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -25,6 +23,7 @@ from dswtorch.filters.steps import innovate
 from dswtorch.models.noise import surely_finite
 from dswtorch.tracking.adaptive import PLAIN_FLOOR, FloorSettings, as_track, floor_of, observed
 from dswtorch.tracking.frame import as_frame
+from dswtorch.tracking.rows import Held, one_step
 from dswtorch.tracking.start import filter_arguments, observations_of
 from dswtorch.tracking.steering import Steering
 from dswtorch.weights.features import Features
@@ -44,6 +43,8 @@ class Outcome(NamedTuple):
     floor: Track | None = None
     strangeness: Tensor | None = None
     """(B, T, S), for each of `Tracker.signs`."""
+    rows: tuple[Tensor, ...] = ()
+    """(B, T, J) for each set: the weight of each of its rows."""
 
 
 class Streaming(NamedTuple):
@@ -51,6 +52,7 @@ class Streaming(NamedTuple):
 
     state: Any
     warned: bool
+    held: Held
 
 
 class Tracker(nn.Module):
@@ -138,38 +140,30 @@ class Tracker(nn.Module):
     def track_frame(self, table: TableLike, smooth: bool = False) -> pd.DataFrame:
         """The columns that `dswtorch track` writes, for a DataFrame, a `Table` or a path."""
         table = as_table(table)
-        return as_frame(self.track(table, smooth), self.layout, table)
+        return as_frame(self.track(table, smooth), self.layout, table, self.ekf.motion)
 
     @torch.inference_mode()
     def step(
-        self, row: Mapping[str, float], state: Streaming | None = None, dt: float | None = None
+        self, row: Mapping[str, Any], state: Streaming | None = None, dt: float | None = None
     ) -> tuple[Track, Streaming]:
         """One step: a `Track` with B = T = 1, and the state for the next call.
 
-        `row` is named and scaled like a table's, and may leave out what is missing. `dt` is the
-        seconds since the last step, by default the usual step of the training data. The first
-        call takes some seconds, in which the step is compiled.
+        `row` is named and scaled like a table's, and may leave out what is missing. Under a
+        set's name it has that set's rows, as a DataFrame or a list of dicts. A control holds until
+        its next value. `dt` is the seconds since the last step, by default the usual step of the
+        training data. The first call takes some seconds, in which the step is compiled.
         """
-        known = self.layout.input_columns
-        for name, value in row.items():
-            if name not in known and name != "time" and not name.startswith("truth."):
-                raise InputError(f"row has '{name}', but the tracker reads {', '.join(known)}")
-            if name in known and abs(value) > 1e15:
-                size = "infinite" if math.isinf(value) else f"{value:g}"
-                raise InputError(f"row's '{name}' is {size}; a missing value is NaN or left out")
-        dt = self.layout.step if dt is None else dt
-        if not 0 <= dt < math.inf:
-            raise InputError(f"dt must be finite and not negative, but is {dt}")
-        rows = self.layout.rows(row, np.array([dt]))
+        before, warned, held = state or (None, False, {})
+        rows, held = one_step(self.layout, row, self.layout.step if dt is None else dt, held)
         rows = rows if self.prior_mean.is_cpu else rows.to(self.prior_mean.device)
-        before, warned = (self.initial_state(rows), False) if state is None else state
+        before = self.initial_state(rows) if before is None else before
         track, strangeness, after = self._live_step(rows, before)
         if not surely_finite(track.covariance) or not surely_finite(track.mean):
             _check_finite(track, 0)
         if not warned and strangeness is not None and strangeness.max() > _STRANGE:
             self._warn_of("the stream of rows", strangeness[0, 0])
             warned = True
-        return track, Streaming(after, warned)
+        return track, Streaming(after, warned, held)
 
     def compile(self, **options: Any) -> None:
         """Compile `step` now, and not at its first call. The `options` have no effect."""
@@ -213,7 +207,8 @@ class Tracker(nn.Module):
         try:
             if self not in _live_steps:
                 _live_steps[self] = None
-                if rows.dt.is_cpu and self.ekf.backend != "torch":
+                # A trace is of one number of rows, so sets stay with the kernels.
+                if rows.dt.is_cpu and self.ekf.backend != "torch" and not self.layout.sets:
                     # Through a twin with the same parts, which does not keep this one alive.
                     _live_steps[self] = compile_live(copy.copy(self)._step, (rows, state))
             return (_live_steps[self] or self._step)(rows, state)

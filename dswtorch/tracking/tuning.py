@@ -18,6 +18,7 @@ from dswtorch.filters.robust import Huber, StudentT
 from dswtorch.filters.weighting import GateWeights
 from dswtorch.metrics import grace_steps, rmse
 from dswtorch.models.noise import Noise
+from dswtorch.tracking import classical
 from dswtorch.tracking.search import Settings, grid, pattern_search
 from dswtorch.tracking.tracker import Tracker
 
@@ -39,12 +40,19 @@ def rescaled_filter(tracker: Tracker, settings: Settings) -> DSWEKF:
     return ekf
 
 
+def baseline_arguments(tracker: Tracker, batch: Batch) -> Any:
+    is_log = tracker.layout.is_log
+    return classical.given(tracker, batch) if is_log else tracker.filter_arguments(batch)
+
+
 @torch.no_grad()
-def run_baseline(tracker: Tracker, arguments: dict[str, Any], settings: Settings) -> Track:
-    """The EKF with `settings`, on `tracker.filter_arguments(batch)`. No settings is the plain EKF.
+def run_baseline(tracker: Tracker, arguments: Any, settings: Settings) -> Track:
+    """The EKF with `settings`, on `baseline_arguments`. No settings is the plain EKF.
 
     The setting `gate`, `degrees` or `threshold` makes it a gated, Student-t or Huber filter.
     """
+    if tracker.layout.is_log:
+        return classical.run_classical(tracker, arguments, settings)
     ekf = rescaled_filter(tracker, settings)
     rule = next((kind(settings[name]) for name, kind in _RULES.items() if name in settings), None)
     if callable(rule):
@@ -81,26 +89,26 @@ class Sample:
             raise InputError("no training sequence has a truth to tune on")
         chosen = np.sort(np.random.default_rng(0).permutation(len(pieces))[:count])
         self.batch = Batch.join([pieces[i] for i in chosen]).to(tracker.prior_mean.device)
-        self.layout, self.arguments = tracker.layout, tracker.filter_arguments(self.batch)
+        self.layout, self.arguments = tracker.layout, baseline_arguments(tracker, self.batch)
         self.trials = trials
         self.scored = self.batch.truth.isfinite().all(-1)
 
     def loss(self, run: Callable[[Settings], Track], settings: Settings) -> float:
         """The mean RMSE of `run(settings)`, in radians or metres."""
         try:
-            error = self.layout.error(run(settings).mean, self.batch.truth)
+            squares = self.layout.squared_error(run(settings).mean, self.batch)
         except DivergenceError:
             return math.inf
-        return rmse(error.square().sum(-1), self.scored, 0).mean().nan_to_num(math.inf).item()
+        return rmse(squares, self.scored, 0).mean().nan_to_num(math.inf).item()
 
     def inflation(self, track: Track) -> float:
         """The factor on the covariance with which the 95 % region holds 95 % of the truth.
 
         The RMSE fixes only ratios of variances, so without it a tuned filter's size is arbitrary.
         """
-        error = self.layout.error(track.mean, self.batch.truth)[self.scored].double()
+        error, covariance = self.layout.scored_error(track.mean, track.covariance, self.batch)
+        error, covariance = error[self.scored].double(), covariance[self.scored].double()
         dims = error.shape[-1]
-        covariance = track.covariance[self.scored][:, :dims, :dims].double()
         distances = (error * torch.linalg.solve_ex(covariance, error)[0]).sum(-1)
         reached = np.nanquantile(distances.cpu(), _COVERAGE, method="higher")
         return float(np.clip(reached / special.chdtri(dims, 1 - _COVERAGE), 1e-6, 1e6))
@@ -125,6 +133,8 @@ def noise_grid(streams: Sequence[str], **more: Sequence[float]) -> list[Settings
 
 def tune_baselines(tracker: Tracker, sequences: Sequence[Batch]) -> dict[str, Settings]:
     """The settings of `ekf_tuned` and `ekf_gated`, from training `sequences`: batches of one."""
+    if tracker.layout.is_log:
+        return _tune_for_logs(tracker, sequences)
     # Without the kernel, every trial is a Python loop over the steps.
     quick = tracker.configured_filter().choose_backend(tracker.prior_mean.device).name == "fused"
     sample = (
@@ -142,6 +152,22 @@ def tune_baselines(tracker: Tracker, sequences: Sequence[Batch]) -> dict[str, Se
     # Where every gate does harm, by locking the filter out, the best one is open.
     gated.append(tuned | {"gate": _OPEN_GATE})
     return {"ekf_tuned": tuned, "ekf_gated": min(gated, key=partial(sample.loss, run))}
+
+
+def _tune_for_logs(tracker: Tracker, sequences: Sequence[Batch]) -> dict[str, Settings]:
+    """Also those of `huber` and `student_t`, as one kernel runs them all."""
+    sample = Sample(tracker, sequences, count=16, trials=30)
+    run = partial(run_baseline, tracker, sample.arguments)
+    rules: dict[str, dict[str, Sequence[float]]] = {
+        "ekf_tuned": {},
+        "ekf_gated": {"gate": (16.0,)},
+        "huber": {"threshold": (1.0,)},
+        "student_t": {"degrees": (4.0,)},
+    }
+    return {
+        name: sample.tune(run, noise_grid(tracker.streams, **rule), _FACTORS[:2])
+        for name, rule in rules.items()
+    }
 
 
 def calibrated_noise(settings: Settings) -> Settings:

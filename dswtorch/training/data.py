@@ -12,6 +12,7 @@ from dswtorch.data.batch import Batch
 from dswtorch.data.splits import Source, sources
 from dswtorch.data.table import Table
 from dswtorch.training.augmentation import Augmentation, augment, shuffle_streams
+from dswtorch.training.log_augmentation import LogAugmentation, augment_log
 from dswtorch.training.preparation import in_batches, prepare
 from dswtorch.training.task import Draws
 
@@ -55,9 +56,12 @@ class Sequences(Draws):
         stops = np.minimum(starts + window, lengths)
         batch = Batch.join(list(map(self._window, numbers, starts, stops)))
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        if self.config["model"]["alike"]:
+        if self.config["model"]["alike"] and not self.tracker.layout.sets:
             batch = shuffle_streams(batch, self.tracker.layout, generator)
-        if self.config["augmentation"]:
+        if self.tracker.layout.is_log:
+            changes = LogAugmentation(**self.config["log_augmentation"])
+            batch = augment_log(batch, self.tracker.layout, changes, generator)
+        elif self.config["augmentation"]:
             chances = Augmentation(**self.config["augmentation"])
             batch = augment(batch, self.tracker.layout, self._scales, chances, generator)
         if self._processes == 1:

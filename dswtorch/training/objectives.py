@@ -17,6 +17,7 @@ ORACLE_LOSSES = ("kl", "cross_entropy")
 LOSSES = (*ORACLE_LOSSES, "tracking", "nll", "relative")
 _CALIBRATION_SHARE = 0.05
 _COVERAGE = 0.95
+_UPWARD_SHARE = 0.1  # of a squared error, where only the level one is scored
 _STEERED_SHARE = 0.5  # of its own error, from which it learns while the track is still the floor's
 
 
@@ -30,7 +31,7 @@ def sequence_rmse(layout: Layout, track: Track, batch: Batch, grace: float = GRA
     """(N,): the error of each sequence that has a scored step, in radians or the truth's unit."""
     scored = scored_steps(batch, grace)
     kept = scored.any(1)
-    return rmse(layout.error(track.mean, batch.truth).square().sum(-1)[kept], scored[kept], 0)
+    return rmse(layout.squared_error(track.mean, batch)[kept], scored[kept], 0)
 
 
 def _mean(values: Tensor, counted: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ def loss(name: str, tracker: Tracker, outcome: Outcome, batch: Batch, alpha: flo
         error = layout.error(track.mean, batch.truth)
         if name == "nll":
             return _mean(_surprise(error, track.covariance), scored)
-        kept, squares = scored.any(1), error.square().sum(-1)
+        kept, squares = scored.any(1), layout.squared_error(track.mean, batch, _UPWARD_SHARE)
         if name == "relative":  # every sequence counts alike, however large its errors are
             errors = (squares + 1e-12).sqrt().where(scored, 0).sum(1)[kept]
             errors = (errors / scored.sum(1)[kept] + 1e-4 * tracker.usual_variance[0].sqrt()).log()
@@ -96,6 +97,6 @@ def loss(name: str, tracker: Tracker, outcome: Outcome, batch: Batch, alpha: flo
         value = value + _STEERED_SHARE * size_of(steered)
     if tracker.steering.calibration and name != "nll":
         misfit = _surprise if steered is None else _miscoverage
-        error = layout.error(track.mean, batch.truth).detach()
-        value = value + _CALIBRATION_SHARE * _mean(misfit(error, track.covariance), scored)
+        error, covariance = layout.scored_error(track.mean.detach(), track.covariance, batch)
+        value = value + _CALIBRATION_SHARE * _mean(misfit(error, covariance), scored)
     return value

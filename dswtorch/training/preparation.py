@@ -15,8 +15,9 @@ from dswtorch.errors import InputError
 from dswtorch.tracking.build import build_tracker, find_layout
 from dswtorch.tracking.safe import SafeTracker
 from dswtorch.tracking.tracker import Tracker
-from dswtorch.tracking.tuning import tune_baselines
+from dswtorch.tracking.tuning import baseline_arguments, run_baseline, tune_baselines
 from dswtorch.training.augmentation import Augmentation, augment
+from dswtorch.training.log_augmentation import LogAugmentation, augment_log
 from dswtorch.training.objectives import sequence_rmse
 from dswtorch.weights.oracles import dirichlet_oracle
 
@@ -91,9 +92,12 @@ def _fit_scales(tracker: Tracker, sample: Batch, config: Mapping[str, Any]) -> N
         tracker.fit_sets(sample)
         scales = tracker.features.unit, tracker.features.spread
         shown = [sample]
-        if chances := config["augmentation"]:
+        if (chances := config["augmentation"]) and not layout.is_log:
             generator = torch.Generator().manual_seed(0)
             shown.append(augment(sample, layout, scales, Augmentation(**chances), generator))
+        if layout.is_log:
+            changes = LogAugmentation(**config["log_augmentation"])
+            shown += [augment_log(sample, layout, changes, torch.Generator().manual_seed(0))]
         tracker.fit_familiarity(shown)
     else:
         track = tracker.configured_filter()(**tracker.filter_arguments(sample))
@@ -109,6 +113,10 @@ def _reference_errors(
     errors: dict[str, list[float]] = {"ekf": [], "oracle": [], "adaptive": []}
     for batch in in_batches(val):
         errors["adaptive"] += sequence_rmse(tracker.layout, tracker.adaptive(batch), batch).tolist()
+        if tracker.layout.is_log:  # the oracle needs a truth of the whole state
+            track = run_baseline(tracker, baseline_arguments(tracker, batch), {})
+            errors["ekf"] += sequence_rmse(tracker.layout, track, batch).tolist()
+            continue
         oracle = dirichlet_oracle(tracker.log_likelihoods(batch), alpha)
         for name, weights in (("ekf", None), ("oracle", oracle)):
             track = tracker.configured_filter()(weights=weights, **tracker.filter_arguments(batch))
@@ -147,7 +155,7 @@ def prepare(
     )
     if rank == 0:
         sample = Batch.join(list(pieces.values()))
-        if sample.measured.isnan().all():
+        if all(one.measured.isnan().all() for one in layout.readings(sample).values()):
             raise InputError(f"{train[0].source}: the training tables hold no measurement")
         _fit_scales(tracker, sample, config)
         tracker.baselines = tune_baselines(tracker, train_sequences)
@@ -158,5 +166,7 @@ def prepare(
     scores = {name: [error for own in errors for error in own[name]] for name in errors[0]}
     if not scores["ekf"]:
         raise InputError(f"{val[0].source}: the validation tables have no truth past their start")
-    references = {name: layout.unit * sum(values) / len(values) for name, values in scores.items()}
+    references = {
+        name: layout.unit * sum(values) / len(values) for name, values in scores.items() if values
+    }
     return Prepared(tracker, own, lengths, val_sequences, references)

@@ -13,6 +13,7 @@ from dswtorch.models.motion import Kinematic
 from dswtorch.weights.familiarity import Familiarity
 from dswtorch.weights.features import Features
 
+UNDRIVEN = "without its control"
 _FAR = 200.0  # deviations; all that is farther looks the same
 _SETTLED = 30  # reports of a stream, before which its noise is still being found
 _RESIDUAL_TICKS = (0.5, 4.0)
@@ -33,12 +34,14 @@ class Row(NamedTuple):
     columns: Tensor  # (B, F): the plain streams' reliability columns
     summary: Summary
     rhythm: Rhythm
+    undriven: Tensor  # (B, 1): 1 where the control is missing; (B, 0) for a model without one
 
 
 class Seen(NamedTuple):
     inputs: Tensor  # (B, I)
     signs: Tensor  # (B, S), for `Familiarity`
     strangeness: Tensor  # (B, S)
+    pace: Tensor  # (B, M), as in the `Rhythm`
 
 
 def squashed(values: Tensor) -> Tensor:
@@ -53,6 +56,8 @@ class Evidence(nn.Module):
         streams: their names, and `plain` which of them are not sets.
         columns: the whole names of the plain streams' reliability columns.
         numbers: how many numbers each plain stream measures.
+        any_rate: no rate is strange, as the steered filter allows for it by itself.
+        driven: the model has a control.
     """
 
     def __init__(
@@ -62,21 +67,23 @@ class Evidence(nn.Module):
         streams: list[str],
         numbers: dict[str, int],
         columns: list[str],
+        any_rate: bool = False,
+        driven: bool = False,
     ) -> None:
         super().__init__()
         self.model, self.features = model, features
         self.plain = [streams.index(name) for name in numbers]
         self.numbers = list(numbers.values())
         self.owned = [[i for i, c in enumerate(columns) if c.startswith(f"{s}.")] for s in numbers]
-        signs = {"its rate": 0.7, "the target's agility": 0.5}
+        signs = {"its rate": 1e3 if any_rate else 0.7, "the target's agility": 0.5}
         signs |= {f"the noise of {stream}": 3.0 for stream in streams}
         signs |= {f"{stream} without its reliability columns": 0.5 for stream in numbers}
-        signs |= dict.fromkeys(columns, 2.0)
+        signs |= dict.fromkeys(columns, 2.0) | ({UNDRIVEN: 0.5} if driven else {})
         self.signs, self.familiarity = list(signs), Familiarity(list(signs.values()))
         like = model.prior_mean
         self.rows = sum(len(deviations(model.sensors[index], like)) for index in self.plain)
         self.size = features.size + 9 + len(SCORE_TICKS) + 4 * (1 + (model.motion.dims == 1))
-        self.size += 9 * len(streams) + 5 * self.rows
+        self.size += 9 * len(streams) + 5 * self.rows + driven
 
     def start(self, like: Tensor) -> Memory:
         """For as many sequences as `like` (B,) has."""
@@ -150,13 +157,13 @@ class Evidence(nn.Module):
             squashed(now).abs(),
             standing.flatten(1),
             standing[:, 0].abs(),
+            row.undriven,
         ]
 
         memory = memory._replace(features=history, residuals=standing, last=floor.mean)
         memory, signs = self._judge(memory, row, present)
-        return memory, Seen(
-            torch.cat(parts, -1).to(self.features.unit.dtype), signs, memory.strangeness
-        )
+        inputs = torch.cat(parts, -1).to(self.features.unit.dtype)
+        return memory, Seen(inputs, signs, memory.strangeness, rhythm.pace)
 
     def _judge(self, memory: Memory, row: Row, present: Tensor) -> tuple[Memory, Tensor]:
         """Follow how strange each sign is. One that this row says nothing of is NaN."""
@@ -174,7 +181,7 @@ class Evidence(nn.Module):
         steady = torch.stack([row.rhythm.log_step, row.summary.rung[:, -1]], -1)
         parts = [steady.where(settled.sum(-1, keepdim=True) > 0, torch.nan)]
         parts += [row.summary.log_noise.where(settled, torch.nan), *(x[:, None] for x in lacking)]
-        signs = torch.cat([*parts, columns.where(known, torch.nan)], -1)
+        signs = torch.cat([*parts, columns.where(known, torch.nan), row.undriven], -1)
         rate = (2 / total.clamp_min(2)).clamp_min(0.03).where(signs == signs, 0.002)
         strangeness = self.familiarity.strangeness(signs)
         strangeness = memory.strangeness + rate * (strangeness - memory.strangeness)

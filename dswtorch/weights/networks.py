@@ -15,6 +15,19 @@ def silent_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
+class Constant(nn.Module):
+    """The same outputs at every step: for little data, or where a set's network does the work."""
+
+    memory_size = 0
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.outputs = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, inputs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return 3 * self.outputs.expand(*inputs.shape[:2], -1), memory
+
+
 class Logistic(nn.Module):
     """Linear in its inputs. Under a softmax of two streams it is the paper's Eq. 30."""
 
@@ -99,4 +112,10 @@ class LSTM(_Recurrent):
         return recalled, torch.cat(last, -1)[0]
 
 
-NETWORKS: dict[str, type[nn.Module]] = {"logistic": Logistic, "mlp": MLP, "gru": GRU, "lstm": LSTM}
+NETWORKS: dict[str, type[nn.Module]] = {
+    "constant": Constant,
+    "logistic": Logistic,
+    "mlp": MLP,
+    "gru": GRU,
+    "lstm": LSTM,
+}

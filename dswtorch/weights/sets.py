@@ -1,11 +1,21 @@
 """One network for every row of a set, which weighs each in the light of the others."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from dswtorch.weights.evidence import squashed
 from dswtorch.weights.features import Features
 from dswtorch.weights.networks import silent_layer
+
+
+class Said(NamedTuple):
+    """For each row, (B, T, J, ...). All start at zero."""
+
+    logit: Tensor
+    slopes: Tensor  # (2,): for a residual above and below zero. Reflections only lengthen a range.
+    correction: Tensor  # (numbers,)
 
 
 class SetNetwork(nn.Module):
@@ -18,27 +28,26 @@ class SetNetwork(nn.Module):
 
     def __init__(self, numbers: int, columns: int, hidden: int) -> None:
         super().__init__()
+        inputs, outputs = 2 * numbers + 3 * columns, 3 + numbers
         self.scales = Features([], [], columns, history=False, direction=False)
-        self.encoder = nn.Sequential(nn.Linear(2 * numbers + 2 * columns + 2, hidden), nn.SiLU())
-        self.context = nn.Linear(hidden + 2, hidden)
-        self.own = nn.Linear(hidden, hidden)
-        self.head = nn.Sequential(nn.SiLU(), silent_layer(hidden, 2 + numbers))
+        self.encoder = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU())
+        self.context, self.own = nn.Linear(2 * hidden, hidden), nn.Linear(hidden, hidden)
+        self.head = nn.Sequential(nn.SiLU(), silent_layer(hidden, outputs))
+        self.direct = silent_layer(inputs, outputs)
 
-    def forward(
-        self, residuals: Tensor, columns: Tensor, floor: Tensor, present: Tensor, log_noise: Tensor
-    ) -> Tensor:
-        """(B, T, J, 2 + numbers): each row's logit, slope and correction.
-
-        From its `residuals` (B, T, J, numbers), its `columns` (B, T, J, F), what the `floor`
-        (B, T, J, 2) made of it, whether it is `present` (B, T, J), and `log_noise` (B, T).
+    def forward(self, residuals: Tensor, columns: Tensor, present: Tensor) -> Said:
+        """From the `residuals` (B, T, J, numbers) that the floor's update left, in its deviations;
+        the `columns` (B, T, J, F); and whether a row is `present` (B, T, J).
         """
         standard = self.scales.standardized(columns).to(self.scales.mean)
-        known, signed = standard == standard, squashed(residuals.to(standard))
-        parts = [signed, signed.abs(), standard.where(known, 0), known.to(signed), floor.to(signed)]
-        encoded = self.encoder(torch.cat(parts, -1))
-        count = present.sum(2, keepdim=True).clamp_min(1).to(signed)
-        pooled = encoded.where(present[..., None], 0).sum(2) / count
-        context = self.context(
-            torch.cat([pooled, count.log(), log_noise[..., None].to(signed) / 4], -1)
-        )
-        return self.head(self.own(encoded) + context[:, :, None])
+        there, signed = present[..., None], 2 * squashed(2 * residuals.to(standard))
+        known = (standard == standard) & there
+        # Receivers differ in how strong they call a signal, but agree on which is the strongest.
+        below_best = standard - standard.where(known, -torch.inf).amax(2, keepdim=True)
+        parts = [signed, signed.abs(), standard.where(known, 0), (below_best + 1).where(known, 0)]
+        inputs = torch.cat([*parts, (~known).to(signed)], -1)
+        encoded = self.encoder(inputs)
+        mean = encoded.where(there, 0).sum(2) / there.sum(2).clamp_min(1)
+        context = self.context(torch.cat([mean, encoded.where(there, -1).amax(2)], -1))
+        said = self.direct(inputs) + self.head(self.own(encoded) + context[:, :, None]) / 3
+        return Said(said[..., 0], said[..., 1:3], said[..., 3:])

@@ -84,7 +84,7 @@ def test_odometry_takes_a_receiver_round_a_corner_and_through_a_stop():
     assert_close(state, tensor(radius, radius, 6.4e6, 0, 5, 0, 120, 2, 5), atol=1e-2, rtol=0)
     stopped = drive(motion, state, [(0, 0, NAN, NAN, NAN)] * 9, 1)
     assert_close(stopped[:3], state[:3])
-    assert_close(drive(motion, stopped, [(-3, 0, 0, 0, 1)], 1)[3:6], -0.6 * state[3:6])
+    assert_close(drive(motion, stopped, [(-3, 0, 0, 0, 1)], 1)[3:5], -0.6 * state[3:5])
 
 
 def test_a_receiver_is_shaken_less_upward():
@@ -100,3 +100,10 @@ def test_a_pseudorange_has_the_clock_and_its_systems_offset_but_no_jump():
     assert expected == 5e6 + 107
     assert_close(slope, torch.func.jacrev(sensor)(state, satellite))
     assert sensor.residual(expected + 3 - 7 * 299_792.458, expected) == pytest.approx(3)
+
+
+def test_a_receivers_climb_dies_away():
+    motion = dsw.Receiver([1, 1], [1, 1], [1, 1, 1], climb_seconds=4)
+    state = drive(motion, tensor(6.4e6, 0, 0, 2, 0, 0, 0, 0, 0), [(NAN,) * 5] * 400, 0.01)
+    assert state[3].item() == pytest.approx(2 / math.e)
+    assert state[0].item() - 6.4e6 == pytest.approx(8 * (1 - 1 / math.e), rel=1e-4)

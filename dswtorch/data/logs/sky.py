@@ -1,6 +1,8 @@
 """Which way is up, from the satellites' elevations. It holds wherever the frame has its origin."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from dswtorch.data.sets import Members
 
@@ -33,3 +35,11 @@ def upward(satellites: Members, steps: int) -> np.ndarray:
     up[solid] = np.linalg.solve(scatter[solid], leaning[solid])[..., 0]
     length = np.linalg.norm(up, axis=1, keepdims=True)
     return up / np.where(np.abs(length - 1) < _LENGTH_ERROR, length, np.nan)
+
+
+def level_axes(up: Tensor) -> Tensor:
+    """East and north (..., 3, 2), for the direction `up` (..., 3). At a pole, east is +x."""
+    east = torch.stack([-up[..., 1], up[..., 0], 0 * up[..., 0]], -1)
+    east = east.where(east.abs().sum(-1, keepdim=True) > 0, up.new_tensor([1, 0, 0]))
+    north = torch.linalg.cross(up, east)
+    return torch.nn.functional.normalize(torch.stack([east, north], -1), dim=-2)

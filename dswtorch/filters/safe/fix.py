@@ -1,12 +1,14 @@
 """Where the measurements alone put the target: the place for a start, or for a rival."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.filters.inputs import has_values
+from dswtorch.filters.safe import recent
 from dswtorch.filters.safe.sensing import Model, Observed, absorb, bare, for_each
 from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
@@ -46,6 +48,30 @@ class Fixer(nn.Module):
     def __init__(self, model: Model, backend: str) -> None:
         super().__init__()
         self.model, self.backend, self.refine = model, backend, _Refine(model)
+        # A sensor that can `locate` the target by itself spares the guessing.
+        able = (m for m, sensor in enumerate(model.sensors) if hasattr(sensor, "locate"))
+        self.locator = next(able, None)
+
+    def gather(
+        self, streams: tuple[Observed, ...], kept: tuple[Tensor, ...], dt: Tensor, seconds: float
+    ) -> tuple[tuple[Observed, ...], tuple[Tensor, ...]]:
+        """Where a set reports too few rows for a fix, add those of its last `seconds`."""
+        if not kept:
+            return streams, kept
+        few, memories, after = _numbers(streams) <= self.model.motion.dims, iter(kept), []
+        gathered = list(streams)
+        for index, stream in enumerate(streams):
+            if stream.is_set:
+                wanted = few & stream.present.any(-1)
+                gathered[index], memory = recent.with_earlier(
+                    stream, next(memories), dt, wanted, seconds, self.backend
+                )
+                after.append(memory)
+        return tuple(gathered), tuple(after)
+
+    def nothing_kept(self, streams: tuple[Observed, ...]) -> tuple[Tensor, ...]:
+        gathering = self.locator is None
+        return tuple(recent.start(stream) for stream in streams if stream.is_set and gathering)
 
     def forward(self, streams: tuple[Observed, ...], before: Tensor) -> tuple[Belief, Tensor]:
         """A belief (B, T) for some rows of `streams`, NaN for the others; and the new `before`.
@@ -53,12 +79,11 @@ class Fixer(nn.Module):
         `before` (B,) counts the rows in an unbroken run that had measurements enough.
         """
         sizes = [bare(stream.measured).shape[-1] for stream in streams]
-        numbers = sum(s.present.sum(-1) * size for s, size in zip(streams, sizes, strict=True))
         # One more number than unknowns settles a mirror image, if the streams have so many.
         needed = self.model.motion.dims + 1
         if not any(stream.is_set for stream in streams):
             needed = min(needed, sum(sizes))
-        enough = torch.as_tensor(numbers >= needed)
+        enough = _numbers(streams) >= needed
         count = before[:, None] + enough.to(before.dtype).cumsum(1)
         run = count - count.where(~enough, 0).cummax(1).values if count.shape[1] > 1 else count
         run = run.where(enough, 0)
@@ -78,7 +103,7 @@ class Fixer(nn.Module):
         """(N,) from N rows (N, J, ...)."""
         guesses = self._guesses(streams)
         flat, size = guesses.flatten(0, 1), guesses.shape[-1]
-        rows = pytree.tree_map(lambda x: for_each(x[:, None], _GUESSES), streams)
+        rows = pytree.tree_map(lambda x: for_each(x[:, None], guesses.shape[1]), streams)
         start = Belief(flat, flat.new_zeros(len(flat), size, size)), flat.new_zeros(len(flat))
         (found, cost), _ = scan(
             self.refine, start, (rows, flat.new_zeros(1, _REFINEMENTS)), self.backend
@@ -86,8 +111,8 @@ class Fixer(nn.Module):
         mean, root = (part.unflatten(0, guesses.shape[:2]) for part in found)
         # Of equally good fits, take the one nearest to the prior, from a guess near the sensors.
         away = (mean - self.model.prior_mean.to(mean)).square().sum(-1).log1p()
-        late = torch.arange(_GUESSES, device=mean.device) < _NEAR_THE_PRIOR
-        cost = cost.view(-1, _GUESSES) + 1e-3 * away + 1e-4 * late
+        late = torch.arange(guesses.shape[1], device=mean.device) < _NEAR_THE_PRIOR
+        cost = cost.view(guesses.shape[:2]) + 1e-3 * away + 1e-4 * late
         best = cost.where(cost == cost, math.inf).argmin(1)[:, None, None]
         return Belief(
             mean.take_along_dim(best, 1)[:, 0], root.take_along_dim(best[..., None], 1)[:, 0]
@@ -97,6 +122,10 @@ class Fixer(nn.Module):
         """(N, guesses, Dx), at all distances."""
         model, like = self.model, bare(streams[0].measured)
         prior, dims = model.prior_mean.to(like), model.motion.dims
+        if self.locator is not None:
+            sensor: Any = model.sensors[self.locator]
+            found = sensor.locate(*map(bare, streams[self.locator][:2]))
+            return torch.cat([found, prior[found.shape[-1] :].expand(len(found), -1)], -1)[:, None]
         dims -= sum(index < dims for index in model.angles)
         index = torch.arange(_GUESSES, dtype=like.dtype, device=like.device)[:, None]
         axes = torch.arange(len(prior), dtype=like.dtype, device=like.device)
@@ -120,6 +149,12 @@ class Fixer(nn.Module):
         turns = torch.tensor([math.pi * (i in model.angles) for i in range(len(prior))]).to(like)
         rest = (prior + scatter * turns)[:, dims:].expand(len(like), -1, -1)
         return torch.cat([centre + scatter[:, :dims] * factor * reach, rest], -1)
+
+
+def _numbers(streams: tuple[Observed, ...]) -> Tensor:
+    """(B, T): how many numbers are measured."""
+    counts = [(s.present[..., None] & ~bare(s.measured).isnan()).sum((-2, -1)) for s in streams]
+    return torch.stack(counts).sum(0)
 
 
 def _place(sensor: nn.Module, stream: Observed, like: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ class Memory(NamedTuple):
     fixes: Tensor
     members: member.Memory  # (B · K, ...)
     summary: summary.Memory
+    recent: tuple[Tensor, ...]  # the sets' last rows
 
 
 class Bank(NamedTuple):
@@ -74,6 +75,7 @@ class Floor(nn.Module):
             torch.zeros_like(usual),
             self.member.start(for_each(usual, count)),
             self.summarize.start(usual, count),
+            () if self.fixer is None else self.fixer.nothing_kept(streams),
         )
 
     @torch.no_grad()
@@ -87,9 +89,11 @@ class Floor(nn.Module):
     ) -> tuple[Summary, Rhythm, Bank, Memory]:
         """Go on from `memory`. With `record`, the bank also reports what hindsight needs."""
         watched, (rhythm, held) = scan(self.watch, memory.watch, (dt, streams), self.backend)
-        fix, fixes = None, memory.fixes
+        fix, fixes, kept = None, memory.fixes, memory.recent
         if self.fixer is not None:
-            fix, fixes = self.fixer(_latest(streams, held, rhythm), fixes)
+            latest, seconds = _latest(streams, held, rhythm), max(1, 8 * self.step)
+            latest, kept = self.fixer.gather(latest, kept, dt, seconds)
+            fix, fixes = self.fixer(latest, fixes)
 
         # At another rate, each member keeps its memory in rows.
         haste, count = (math.log(self.step) - rhythm.log_step)[:, None], len(self.damping)
@@ -114,7 +118,12 @@ class Floor(nn.Module):
         mixed, found = scan(
             self.summarize, memory.summary, (together, streams, rhythm), self.backend
         )
-        return found, rhythm, Bank(rows.control, reports), Memory(watched, fixes, members, mixed)
+        return (
+            found,
+            rhythm,
+            Bank(rows.control, reports),
+            Memory(watched, fixes, members, mixed, kept),
+        )
 
 
 def _latest(

@@ -166,6 +166,7 @@ class Member(nn.Module):
         place, deviation, due = prior[:, :dims], torch.ones_like(prior[:, :dims]), finest != finest
         for m in reversed([m for m, direct in enumerate(model.direct) if direct]):
             here = ((orphaned[:, m] > 0.7) & (row.rhythm.alive[:, m] > 0.5))[:, None]
+            here = here & (bare(row.streams[m].measured).isnan().sum(-1) == 0)
             own = units(model.sensors[m], dims, finest) * (log_noise[:, m, None] / 2).exp()
             place = bare(row.streams[m].measured)[:, 0].where(here, place)
             deviation, due = own.where(here, deviation), due | here[:, 0]

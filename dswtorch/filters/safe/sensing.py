@@ -19,10 +19,11 @@ Rowwise = Tensor | Set
 
 
 class Observed(NamedTuple):
-    """One stream's `measured` (..., J, C) and `geometry` (..., J, G). NaN is missing."""
+    """One stream's rows. NaN is missing."""
 
-    measured: Rowwise
-    geometry: Rowwise
+    measured: Rowwise  # (..., J, C)
+    geometry: Rowwise  # (..., J, G)
+    quality: Rowwise  # (..., J, Q): what a row says of its own noise, if anything
 
     @property
     def is_set(self) -> bool:
@@ -38,8 +39,10 @@ class Observed(NamedTuple):
 
     @property
     def present(self) -> Tensor:
-        """(..., J)"""
-        return torch.cat([bare(self.measured), bare(self.geometry)], -1).isnan().sum(-1) == 0
+        """(..., J): whether a row has any of its numbers, and all its geometry."""
+        measured = bare(self.measured)
+        unmeasured = (measured == measured).sum(-1, keepdim=True) == 0
+        return torch.cat([unmeasured, bare(self.geometry).isnan()], -1).sum(-1) == 0
 
 
 def bare(rows: Rowwise) -> Tensor:
@@ -117,21 +120,43 @@ class Surprise(NamedTuple):
         return whitened[..., 0].square().sum(-1), log_volume
 
 
-def innovate(sensor: Sensor, state: Tensor, measured: Tensor, geometry: Tensor) -> steps.Innovation:
-    """As `steps.innovate`, from a table's `measured` (..., C); `geometry` (..., G) may be empty."""
-    if not isinstance(sensor, RotatingVector):
-        place = geometry if geometry.shape[-1] else None
-        return steps.innovate(sensor, state, sensor.encode(measured), place)
-    # As an angle: a unit vector exerts no pull on a belief that points the opposite way.
+def innovate(sensor: Sensor, state: Tensor, stream: Observed) -> tuple[Tensor, Tensor]:
+    """The whitened residual (B, J, H, Dy) and its Jacobian, at the `state` (B, H, Dx).
+
+    What is missing gives zeros.
+    """
+    measured, geometry, quality = (bare(part)[:, :, None] for part in stream)
+    seen, there = measured == measured, stream.present[:, :, None, None]
+    if not sensor.partial_rows or measured.shape[-1] != sensor.size:
+        seen = (~seen).sum(-1, keepdim=True) == 0
+    seen = seen & there
+    # NaN goes before any arithmetic: masked afterwards, it would still reach the gradient.
+    measured, geometry = measured.where(seen, 0), geometry.where(there, 1)
+    if isinstance(sensor, RotatingVector):
+        residual, jacobian = _as_an_angle(sensor, state[:, None], measured)
+        residual, jacobian = residual.where(seen, 0), jacobian.where(seen[..., None], 0)
+    else:
+        place, observed = geometry if geometry.shape[-1] else None, sensor.encode(measured)
+        residual, jacobian, _ = steps.innovate(sensor, state[:, None], observed, place, seen=seen)
+    if not quality.shape[-1]:
+        return residual, jacobian
+    added = getattr(sensor, "row_variance", _as_given)(quality)
+    factor = (1 + added / deviations(sensor, state).square()).rsqrt()
+    return residual * factor, jacobian * factor[..., None]
+
+
+def _as_given(variances: Tensor) -> Tensor:
+    return variances.where(variances > 0, 0)
+
+
+def _as_an_angle(sensor: Sensor, state: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+    """A unit vector would exert no pull on a belief that points the opposite way."""
     angle = state[..., :1]
     slope = torch.ones_like(angle) if sensor.log_scale is None else sensor.log_scale.to(angle).exp()
     expected = angle * slope if sensor.offset is None else angle * slope + sensor.offset.to(angle)
     deviation = deviations(sensor, angle)[0]
     jacobian = nn.functional.pad((slope / deviation).expand_as(angle), (0, state.shape[-1] - 1))
-    residual = wrap(measured - expected) / deviation
-    return steps.Innovation(
-        residual, jacobian[..., None, :], 2 * deviation.log() + math.log(math.tau)
-    )
+    return wrap(measured - expected) / deviation, jacobian[..., None, :]
 
 
 def deviations(sensor: Sensor, like: Tensor) -> Tensor:
@@ -154,15 +179,10 @@ def log_circle(sensor: Sensor, like: Tensor) -> Tensor | None:
 
 
 def _confront(sensor: Sensor, stream: Observed, belief: Belief, point: Tensor | None) -> Surprise:
-    seen, mean = stream.present[..., None], belief.mean[:, None]
-    # NaN goes before any arithmetic: masked afterwards, it would still reach the gradient.
-    measured = bare(stream.measured).where(seen, 0)[:, :, None]
-    geometry = bare(stream.geometry).where(seen, 1)[:, :, None]
-    one = innovate(sensor, mean if point is None else point[:, None], measured, geometry)
+    residual, jacobian = innovate(sensor, belief.mean if point is None else point, stream)
     if point is not None:
-        one = steps.relinearized(one, point[:, None], mean)
-    slope = (one.jacobian[..., None] * belief.root[:, None, :, None]).sum(-2)
-    return Surprise(one.residual.where(seen[..., None], 0), slope.where(seen[..., None, None], 0))
+        residual = residual + (jacobian * (point - belief.mean)[:, None, :, None]).sum(-1)
+    return Surprise(residual, (jacobian[..., None] * belief.root[:, None, :, None]).sum(-2))
 
 
 def absorb(

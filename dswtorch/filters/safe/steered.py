@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from dswtorch.filters import steps
-from dswtorch.filters.safe.sensing import Model, Observed, Rowwise, bare, update
+from dswtorch.filters.safe.sensing import Model, Observed, Rowwise, Surprise, bare, update
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import NIS_SCALE, SoftmaxWeights, apply_rule
 
 
 class Orders(NamedTuple):
-    """For one stream, (B, J) each."""
+    """For one stream, (B, J) each. A set's slopes are (B, J, 2): above zero, and below."""
 
     logits: Rowwise
     slopes: Rowwise
@@ -41,6 +41,13 @@ class Result(NamedTuple):
     adopted: Tensor  # (B,)
 
 
+def _slope(orders: Orders, surprise: Surprise) -> Tensor:
+    slopes = bare(orders.slopes)
+    if slopes.ndim == 2:
+        return slopes
+    return slopes[..., 0].where(surprise.residual[..., 0, 0] > 0, slopes[..., 1])
+
+
 class Steered(nn.Module):
     """A step of `scan`. `reject` and `mask` are those of `SoftmaxWeights`."""
 
@@ -58,7 +65,7 @@ class Steered(nn.Module):
             s.scaled(p.sqrt()).misfit()[0][..., 0]
             for s, p in zip(surprises, precision, strict=True)
         ]
-        weights, gains = self._weigh(row, nis)
+        weights, gains = self._weigh(row, nis, surprises)
         scaled = [
             w[..., None] * gain * p for w, gain, p in zip(weights, gains, precision, strict=True)
         ]
@@ -77,14 +84,16 @@ class Steered(nn.Module):
         marked = tuple(map(Observed.like, row.streams, weights))
         return belief, Result(belief, marked, 1 - kept[:, 0])
 
-    def _weigh(self, row: Row, nis: list[Tensor]) -> tuple[list[Tensor], list[float]]:
+    def _weigh(
+        self, row: Row, nis: list[Tensor], surprises: list[Surprise]
+    ) -> tuple[list[Tensor], list[float]]:
         """Each stream's weights (B, J) up to 1, and the factor that makes those of no orders 1.
 
         The plain streams share a softmax. Each row of a set stands against "trust none" alone.
         """
         scores = [
-            bare(orders.logits) - bare(orders.slopes) * (squares / NIS_SCALE).log1p()
-            for orders, squares in zip(row.orders, nis, strict=True)
+            bare(orders.logits) - _slope(orders, surprise) * (squares / NIS_SCALE).log1p()
+            for orders, squares, surprise in zip(row.orders, nis, surprises, strict=True)
         ]
         weights, gains = [score.sigmoid() for score in scores], [2.0] * len(scores)
         if plain := [index for index, stream in enumerate(row.streams) if not stream.is_set]:

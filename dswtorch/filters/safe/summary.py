@@ -108,15 +108,14 @@ class Summarize(nn.Module):
 
         residuals, offsets, noises, heard_of = [], [], [], []
         for index, (sensor, stream) in enumerate(zip(model.sensors, streams, strict=True)):
-            seen, deviation = stream.present[..., None], (log_noise[:, index, None] / 2).exp()
-            measured, geometry = bare(stream.measured), bare(stream.geometry)
-            one = innovate(sensor, mean[:, None], measured.where(seen, 0), geometry.where(seen, 1))
-            residuals.append(one.residual.where(seen, 0) / deviation[..., None])
+            deviation = (log_noise[:, index, None] / 2).exp()
+            residual = innovate(sensor, mean[:, None], stream)[0][:, :, 0]
+            residuals.append(residual / deviation[..., None])
             offset = memory.offsets[:, index]
             if model.direct[index]:
                 rate = weights[index] * rhythm.span[:, index, None] / _OFFSET_TICKS
-                gap = model.wrapped(measured[:, 0] - mean[:, :dims]).where(seen[:, 0], 0)
-                offset = offset + rate * (gap - offset)
+                gap = model.wrapped(bare(stream.measured)[:, 0] - mean[:, :dims])
+                offset = offset + rate * (gap - offset).where(gap == gap, 0)
                 noises.append((deviation * deviations(sensor, mean)).square().mean(-1))
                 heard_of.append(rhythm.fresh[:, index])
             offsets.append(offset)

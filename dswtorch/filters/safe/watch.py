@@ -33,6 +33,7 @@ class Rhythm(NamedTuple):
     gap: Tensor  # the ticks of silence before it
     fresh: Tensor  # 1 at a report, falling to 0 in silence
     novel: Tensor  # 1 for a report that differs from the last
+    pace: Tensor  # the usual seconds between reports
     alive: Tensor  # falls to 0 for a stream that is frozen while another is not
 
 
@@ -85,6 +86,7 @@ class Watch(nn.Module):
             gap=(silence - span).where(present, 0),
             fresh=fresh,
             novel=(present & ~same).to(dt.dtype),
+            pace=log_pace.exp(),
             alive=1 - (1 - sound) * others,
         )
         return memory, (rhythm, held)
