@@ -127,4 +127,5 @@ def run(backend: str, system: System, prior: Belief, inputs: Inputs) -> Track:
 
     # In a Python loop the covariances are cheaper made all at once.
     beliefs, weights, log_likelihood = scan(step, prior, inputs, "torch")[1]
-    return Track(*beliefs.gaussian(), weights, log_likelihood)
+    mean, covariance = beliefs.gaussian()
+    return Track(mean, covariance, weights, log_likelihood)

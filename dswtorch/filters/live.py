@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dswtorch.filters.tracing.expression import STEP, UntraceableError
-from dswtorch.filters.tracing.fingerprint import Fingerprint
+from dswtorch.filters.tracing.expression import STEP, UntraceableError, uncollected
+from dswtorch.filters.tracing.fingerprint import Fingerprint, Memo
 from dswtorch.filters.trees import Form, flatten, unflatten
 
 __all__ = ["UntraceableError", "compile_live"]
@@ -42,7 +42,9 @@ class _Trace:
             [*symbols, *tracer.used.values()],
             strict=True,
         )
-        self.run = interpreter.Interpreter([(t.dtype, list(s.flat)) for t, s in inputs], outputs)
+        self.run = interpreter.Interpreter(
+            [(t.dtype, s.ravel().tolist()) for t, s in inputs], outputs
+        )
         self.templates = [torch.empty(result.shape, dtype=result.dtype) for result in results]
 
 
@@ -50,31 +52,19 @@ class _Live:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._traces: dict[Hashable, _Trace] = {}
-        self._code = Fingerprint(function)
-        self._watch()
-
-    def _watch(self) -> None:
-        self._same_objects = self._code.watcher()
-        self._kinds = self._tensor_kinds()
-
-    def _tensor_kinds(self) -> list[Any]:
-        """`module.double()` and `.to()` keep a parameter, and change what is in it."""
-        return [(tensor.nbytes, tensor.dtype, tensor.is_cpu) for tensor in self._code.tensors]
+        self._memo = Memo()
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._same_objects() or self._tensor_kinds() != self._kinds:
-            earlier, self._code = self._code, Fingerprint(self._function)
-            self._watch()
-            if self._code.key != earlier.key:
-                self._traces.clear()
+        code = self._memo.fingerprint(self._function, ())
         tensors, _, form = flatten(arguments)
-        key = form, *[(tensor.shape, tensor.dtype, tensor.is_cpu) for tensor in tensors]
+        key = code.key, form, *[(tensor.shape, tensor.dtype, tensor.is_cpu) for tensor in tensors]
         trace = self._traces.get(key)
         if trace is None:
             if len(self._traces) == _KEPT_TRACES:
                 del self._traces[next(iter(self._traces))]
-            trace = self._traces[key] = _Trace(self._function, self._code, form, tensors)
-        tensors += map(self._code.tensors.__getitem__, trace.constants)
+            with uncollected():
+                trace = self._traces[key] = _Trace(self._function, code, form, tensors)
+        tensors += map(code.tensors.__getitem__, trace.constants)
         results = list(map(torch.empty_like, trace.templates))
         dense = [tensor if tensor.is_contiguous() else tensor.contiguous() for tensor in tensors]
         trace.run(list(map(Tensor.data_ptr, dense + results)))

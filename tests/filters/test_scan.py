@@ -48,6 +48,7 @@ def elementwise(x, y):
         *(unit.asin(), unit.acos(), unit.atanh(), x.sinh(), x.cosh(), x.asinh(), 2**x, x**-3),
         *(x.round(), x.floor(), x.ceil(), x.sign(), x % 0.7, x.fmod(0.7), x.long() * y, x.float()),
         *(torch.atan2(x, y), torch.hypot(x, y), torch.logaddexp(x, y), x.lerp(y, 0.3)),
+        *(x.lerp(y, unit), x.sigmoid().logit(), x.logit(0.1), x.true_divide(positive)),
         *(x.clamp(-0.5, 0.5), x.clamp(min=y), x.maximum(y), x.minimum(y), x.detach() * x),
         *(functional.softplus(x), functional.gelu(x), functional.silu(x), functional.elu(x)),
         *(x.relu(), functional.leaky_relu(x), functional.logsigmoid(x), x.sinc()),

@@ -1,8 +1,8 @@
 """Writes a loop as LLVM code in which every scalar is a vector, one lane a sequence.
 
-The function is `void kernel(i64* table, i64 worker)`, and runs that worker's share of the blocks
-of lanes. The table holds the `HEADER`, then each array's address and batch and time strides in
-bytes. The arithmetic is cut into short functions, as LLVM's time grows faster than their length.
+The function is a `threads.Work`, and runs those workers' share of the blocks of lanes. The table
+holds the `HEADER`, then each array's address and batch and time strides in bytes. The arithmetic
+is cut into short functions, as LLVM's time grows faster than their length.
 """
 
 from typing import NamedTuple
@@ -85,14 +85,14 @@ class _Driver:
         self.memory = Memory(loop, self.pieces, lanes)
         self.needed = {v for stage in self.stages for a in stage.actions for v in needs(a)}
         self.functions: dict[str, str] = {}
-        code = self.code = Function("void @kernel(ptr %table, i64 %worker)")
+        code = self.code = Function("void @kernel(i64 %worker, i64 %stop, ptr %table)")
         given = self.given = {name: self._entry(place) for place, name in enumerate(HEADER)}
         self.scratch = code.moved(self._pointer(given["scratch"]), "%worker", given["scratch_size"])
 
         blocks = code.index("sdiv", code.index("add", given["batch"], lanes - 1), lanes)
         first, stop = (
             code.index("sdiv", code.index("mul", blocks, worker), given["workers"])
-            for worker in ("%worker", code.index("add", "%worker", 1))
+            for worker in ("%worker", "%stop")
         )
         with code.loop(first, stop) as self.block:
             self._block()

@@ -10,6 +10,7 @@ from dswtorch.filters.kernels.assembly import assemble
 from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.machine import MachineCode, lane_count
+from dswtorch.filters.kernels.threads import run_workers
 
 _LINE = 64  # bytes that no two workers should share
 
@@ -38,9 +39,4 @@ class CpuKernel:
         for tensor, batch_stride, time_stride in arrays:
             itemsize = tensor.itemsize
             table.extend((tensor.data_ptr(), batch_stride * itemsize, time_stride * itemsize))
-        if workers == 1:
-            self._code.call(table.buffer_info()[0], 0)
-        else:
-            from dswtorch.filters.kernels.threads import run_workers  # numba is slow to load
-
-            run_workers(self._code.address, table.buffer_info()[0], workers)
+        run_workers(self._code.call, table.buffer_info()[0], workers)

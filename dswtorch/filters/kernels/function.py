@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dswtorch.filters.kernels import loops
 from dswtorch.filters.kernels.graph import Graph, Port
-from dswtorch.filters.tracing.expression import FIXED, ROW
+from dswtorch.filters.tracing.expression import FIXED, ROW, uncollected
 
 Size = tuple[int, ...]  # sequences, steps, and rows of the sets
 Strided = tuple[Tensor, int, int]  # numbers that lie dense within a step; batch and time strides
@@ -49,8 +49,10 @@ class Program:
         """The forward kernel, or for the `choice` that `loops.backward` takes, a reverse one."""
         key, graph = (target, *choice), self.graph
         if key not in self._kernels:
-            loop = loops.backward(graph, *choice) if choice else loops.forward(graph, self.learning)
-            self._kernels[key] = _build(target, loop, min(port.bits for port in graph.before))
+            with uncollected():
+                taped = self.learning
+                loop = loops.backward(graph, *choice) if choice else loops.forward(graph, taped)
+                self._kernels[key] = _build(target, loop, min(port.bits for port in graph.before))
         return self._kernels[key]
 
     def obstacle(self, target: str, device: torch.device) -> str | None:

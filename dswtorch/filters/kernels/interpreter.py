@@ -6,7 +6,7 @@ run, so that the loop seldom has to choose what to do.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from numba.extending import intrinsic
 
-from dswtorch.filters.kernels.threads import compiled
 from dswtorch.filters.tracing.expression import (
     Array,
     Expression,
@@ -34,6 +33,18 @@ EQUAL, BOTH, NOT, MAXIMUM, ABSOLUTE, ROUND, FLOOR, SQRT, EXP, EXPM1 = range(10, 
 LOG, LOG1P, SIN, COS, ATAN2, TANH, SIGMOID, ERF = range(20, 28)
 _DTYPES = (torch.float32, torch.float64, torch.int64, torch.int32, torch.bool)
 _SHORTEST_DOT = 8
+
+
+def compiled(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit`, cached on disk where that is possible."""
+
+    def decorate(function: Any) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # a read-only install and home
+            return numba.njit(**options)(function)
+
+    return decorate
 
 
 def matmul(left: Array, right: Array) -> Any:
@@ -73,7 +84,8 @@ def _exchange(tensor: Any, registers: Any, first: int, places: Any) -> None:
 def _transfer(addresses: Any, layout: Any, registers: Any, places: Any) -> None:
     for i in range(len(layout)):
         kind, count, first, start = layout[i]
-        memory, own = _pointer(addresses[i]), places[start:]  # type: ignore[call-arg]
+        memory: Any = _pointer(addresses[i])  # type: ignore[call-arg]
+        own = places[start:]
         if kind == 0:
             _exchange(numba.carray(memory, count, np.float32), registers, first, own)
         elif kind == 1:
@@ -216,7 +228,8 @@ class Interpreter:
         for node in nodes:
             depths[node] = 1 + max(depths.get(argument, 0) for argument in node.arguments)
             groups[depths[node], node.operation].append(node)
-        runs, operands, places = [], [], self._places
+        runs, places = [], self._places
+        operands: list[tuple[int, ...]] = []
         for (_, operation), group in sorted(groups.items()):
             start, first = len(operands), self._count
             for node in group:

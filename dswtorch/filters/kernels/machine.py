@@ -1,6 +1,5 @@
 """Compiles LLVM text for this CPU with numba's compiler, and keeps the result on disk."""
 
-import ctypes
 import hashlib
 import os
 from contextlib import suppress
@@ -12,6 +11,7 @@ import platformdirs
 from llvmlite import binding as llvm
 
 from dswtorch.files import atomic_path
+from dswtorch.filters.kernels.threads import Work
 
 _DIGEST_BYTES = 32
 
@@ -64,5 +64,4 @@ class MachineCode:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("kernel")
-        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(self.address)
+        self.call = Work(self._engine.get_function_address("kernel"))

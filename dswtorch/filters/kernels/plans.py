@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dswtorch.filters.kernels.function import Program
 from dswtorch.filters.kernels.graph import trace
-from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, UntraceableError
-from dswtorch.filters.tracing.fingerprint import Fingerprint
+from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, UntraceableError, uncollected
+from dswtorch.filters.tracing.fingerprint import Fingerprint, Memo
 from dswtorch.filters.trees import Flat, Form, flatten, unflatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -49,7 +49,7 @@ def _traced(step: Step, code: Fingerprint, carry: Flat, rows: Flat, **options: A
     if not all(tensor.is_floating_point() for tensor in carry.tensors + rows.tensors):
         return Plan(obstacle="the carry or the rows are not floats")
     try:
-        with code.unchanged():
+        with uncollected(), code.unchanged():
             graph = trace(flat_step, carry.tensors, rows.tensors, code.tensors, **options)
     except UntraceableError as error:
         return Plan(obstacle=str(error))
@@ -58,10 +58,16 @@ def _traced(step: Step, code: Fingerprint, carry: Flat, rows: Flat, **options: A
     return Plan(Program(graph, options["learning"]), forms[0])
 
 
+def _fingerprint(step: Step) -> Fingerprint:
+    if isinstance(step, nn.Module):
+        return Memo.kept_by(step).fingerprint(step, [step])
+    return Fingerprint(step)
+
+
 def plan(step: Step, carry: Flat, rows: Flat, size: tuple[int, ...]) -> tuple[Plan, list[Tensor]]:
     """The plan for (B, T, J) = `size`, and those of the step's own tensors that it reads."""
     try:
-        code = Fingerprint(step)
+        code = _fingerprint(step)
     except UntraceableError as error:
         return Plan(obstacle=str(error)), []
     tensors = carry.tensors + rows.tensors + code.tensors

@@ -77,6 +77,17 @@ def _elu(x: Any, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.
     return where(positive, x, e.expm1(where(positive, 0.0, x) * input_scale) * alpha) * scale
 
 
+def _logit(x: Any, eps: float | None = None) -> Any:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return e.log(x / (1 - x))
+
+
+def _lerp(start: Any, end: Any, weight: Any) -> Any:
+    """From the nearer end, so that both are met exactly."""
+    near = less(e.absolute(weight), 0.5)
+    return where(near, start, end) + where(near, weight, weight - 1) * (end - start)
+
+
 def _asinh(x: Any) -> Any:
     size = where(less(x, 0.0), -x, x)
     value = e.log1p(size + size * size * e.reciprocal(1 + e.sqrt(1 + size * size)))
@@ -135,6 +146,15 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "logaddexp": _logaddexp,
     "relu": lambda x: where(e.at_most(x, 0.0), 0.0, x),
     "elu": _elu,
+    # torch could decompose these, but would first spend seconds on importing its compiler.
+    "logit": _logit,
+    "lerp": _lerp,
+    "silu": lambda x: x * e.sigmoid(x),
+    "leaky_relu": lambda x, slope=0.01: where(less(0.0, x), x, x * slope),
+    "true_divide": _divide,
+    "tanh_backward": lambda slope, y: slope * (1 - y * y),
+    "sigmoid_backward": lambda slope, y: slope * (y * (1 - y)),
+    "threshold_backward": lambda slope, x, threshold: where(e.at_most(x, threshold), 0.0, slope),
     "maximum": e.maximum,
     "minimum": minimum,
     "clamp": _clamp,

@@ -5,9 +5,11 @@ written. NumPy arrays of them give matrix notation. (SymPy expands a chain of up
 it can handle.)
 """
 
+import gc
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +22,18 @@ CONDITION = 1  # the `bits` of what is true or false
 
 class UntraceableError(Exception):
     """Code that cannot be stated as scalar expressions. The message names the operation."""
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """A trace makes so many lasting objects that the collector would take a third of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Expression:

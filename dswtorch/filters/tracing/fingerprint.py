@@ -4,14 +4,16 @@ That is whatever it can reach: attributes, and for code from outside the librari
 closures and the globals that they name. Tensors count by shape alone, as they become inputs.
 """
 
+import logging
 import operator
 import sys
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import chain
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor, nn
@@ -20,14 +22,17 @@ from dswtorch.filters.tracing.expression import UntraceableError
 
 _PLAIN = frozenset((type(None), bool, int, float, str, bytes))
 _LIBRARIES = frozenset(("torch", "numpy", "dswtorch", *sys.stdlib_module_names))
-_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
+_MEMO = "_last_fingerprint"
+_BOOKKEEPING = frozenset((*vars(nn.Module()), _MEMO))
 _registers = operator.itemgetter(
     "_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"
 )
+_kind_of = operator.attrgetter("shape", "dtype", "device", "requires_grad")
+_SPECIAL = ("__call__", "__getattr__", "__getitem__")
 _MOST_OBJECTS = 20_000
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
@@ -38,6 +43,34 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*code.co_names, *inner]))
 
 
+@lru_cache(maxsize=1024)
+def _heeds_training(kind: Any) -> bool:
+    """Whether a library's module may behave otherwise after `eval()`."""
+    if kind.__module__.startswith("torch."):
+        return kind not in (nn.Linear, nn.Sequential, nn.ModuleList, nn.ModuleDict)
+    bases = [base for base in kind.__mro__ if base is not nn.Module]
+    methods = [f for base in bases for f in vars(base).values() if isinstance(f, FunctionType)]
+    return any("training" in _names(method.__code__) for method in methods)
+
+
+class _Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Key) or self._parts is other._parts:
+            return isinstance(other, _Key)
+        if self._parts != other._parts:
+            return False
+        other._parts = self._parts  # which makes the next comparison quick
+        return True
+
+
 class Fingerprint:
     """`key` is equal for code that behaves alike, given the values of its `tensors`."""
 
@@ -45,25 +78,41 @@ class Fingerprint:
         self.tensors: list[Tensor] = []
         self._code = code
         self._containers: list[Any] = []
-        self._views: list[Iterable[Any]] = []
+        self._views: list[Collection[Any]] = []
         self._lookups: list[Callable[[], object]] = []
-        self._parts: list[Hashable] = []
+        self._parts: list[Any] = []
         self._seen: dict[int, tuple[int, object]] = {}
+        self._modes: list[bool] = []
+        self._heeds_modes = False
         try:
             self._visit(code)
         except RecursionError:
             raise UntraceableError("it reaches too many Python objects to watch") from None
-        self.key = tuple(self._parts)
+        self.key = _Key((*self._parts, *self._modes * self._heeds_modes))
 
-    def watcher(self) -> Callable[[], bool]:
-        """A far quicker test of whether all the same objects are still in the same places."""
-        views = [c.values() if isinstance(c, dict) else c for c in self._containers] + self._views
+    @cached_property
+    def is_current(self) -> Callable[[], bool]:
+        """A far quicker test of whether all is as it was when this was first asked for."""
+        dicts = [container for container in self._containers if isinstance(container, dict)]
+        views = [*self._containers, *(container.values() for container in dicts), *self._views]
+        # Most of a module's registers are empty, and a length is the cheapest thing to ask for.
+        filled = [view for view in views if len(view)]
+        empty, lookups, tensors = (
+            [c for c in self._containers if not c],
+            self._lookups,
+            self.tensors,
+        )
 
         def objects() -> list[object]:
-            return [*chain.from_iterable(views), *map(operator.call, self._lookups)]
+            return [*chain.from_iterable(filled), *map(operator.call, lookups)]
 
-        before = objects()
-        return lambda: len(now := objects()) == len(before) and all(map(operator.is_, now, before))
+        before, kinds = objects(), list(map(_kind_of, tensors))
+        return lambda: (
+            len(now := objects()) == len(before)
+            and all(map(operator.is_, now, before))
+            and not any(empty)
+            and list(map(_kind_of, tensors)) == kinds
+        )
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -76,13 +125,17 @@ class Fingerprint:
             if after.key != self.key or any(map(operator.is_not, after.tensors, self.tensors)):
                 for container, copy in zip(self._containers, copies, strict=True):
                     container.clear()
-                    (container.update if isinstance(copy, dict) else container.extend)(copy)
+                    (getattr(container, "update", None) or container.extend)(copy)
                 raise UntraceableError("it keeps a state of its own from step to step")
+
+    def _watched(self, lookup: Callable[..., Any], *arguments: Any) -> Any:
+        self._lookups.append(partial(lookup, *arguments))
+        return lookup(*arguments)
 
     def _visit(self, value: Any) -> None:
         kind, note = type(value), self._parts.append
         if kind in _PLAIN:
-            return note(value)
+            return note((kind, value) if kind in (bool, int) else value)  # or 1 would equal 1.0
         seen = self._seen.get(id(value))
         if seen is not None:
             return note(("again", seen[0]))
@@ -91,41 +144,39 @@ class Fingerprint:
             raise RecursionError
         if isinstance(value, Tensor):
             self.tensors.append(value)
-            return note((value.shape, value.dtype, value.device, value.requires_grad))
+            return note(_kind_of(value))
         note(kind)
         if isinstance(value, nn.Module):
-            self._visit_module(vars(value))
+            self._visit_module(value)
         elif isinstance(value, dict):
             self._containers.append(value)
             self._visit_all([*value, *value.values()])
-        elif isinstance(value, (list, tuple, set, frozenset)):
-            self._containers += [value] * isinstance(value, list)
+        elif isinstance(value, (list, tuple, set, frozenset, deque)):
+            self._containers += [value] * (not isinstance(value, (tuple, frozenset)))
             self._visit_all(value)
         else:
             return self._visit_other(value)
-        self._visit_class(kind)
+        self._visit_class(value)
 
     def _visit_all(self, values: Collection[Any]) -> None:
-        note = self._parts.append
-        note(len(values))
+        self._parts.append(len(values))
         for value in values:
-            if type(value) in _PLAIN:
-                note(value)
-            else:
-                self._visit(value)
+            self._visit(value)
 
-    def _visit_module(self, own: dict[str, Any]) -> None:
-        """As for any other object, but quickly: this is done at every call."""
+    def _visit_module(self, module: nn.Module) -> None:
+        own = vars(module)
         registers = _registers(own)
         self._containers += own, *registers
+        self._modes.append(module.training)
+        self._heeds_modes |= _heeds_training(cast(Hashable, type(module)))
         names = [name for name in own if name not in _BOOKKEEPING]
         self._parts += names
         self._parts += chain(*registers)
         self._visit_all([*map(own.get, names), *chain(*map(dict.values, registers))])
 
-    def _visit_class(self, kind: type) -> None:
-        if not _is_library(kind.__module__):
-            self._visit(kind)
+    def _visit_class(self, value: object) -> None:
+        if not _is_library(type(value).__module__):
+            self._visit(self._watched(type, value))
 
     def _visit_other(self, value: Any) -> None:
         note = self._parts.append
@@ -136,7 +187,7 @@ class Fingerprint:
             if not _is_library(value.__module__):
                 own = vars(value).items()
                 self._views.append(vars(value).values())
-                self._visit([v for name, v in own if name[:2] != "__" or name == "__call__"])
+                self._visit([v for name, v in own if name[:2] != "__" or name in _SPECIAL])
                 self._visit(value.__bases__)
         elif isinstance(value, MethodType):
             self._visit((value.__func__, value.__self__))
@@ -147,32 +198,74 @@ class Fingerprint:
         elif isinstance(value, np.ndarray | np.generic):
             note((value.shape, value.dtype, hash(content := value.tobytes())))
             self._lookups.append(lambda: value.tobytes() == content)
-        elif isinstance(value, ModuleType) or (
-            type(value).__module__.partition(".")[0] in ("torch", "builtins", "logging")
+        elif isinstance(value, ModuleType | logging.Logger) or (
+            type(value).__module__.partition(".")[0] in ("torch", "builtins")
             and not hasattr(value, "__dict__")
         ):
             note(value if isinstance(value, Hashable) else id(value))
         elif hasattr(value, "__dict__") or hasattr(value, "__slots__"):
             self._visit(getattr(value, "__dict__", None))
-            self._visit([getattr(value, name, None) for name in getattr(value, "__slots__", ())])
-            self._visit_class(type(value))
+            slots = [
+                name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())
+            ]
+            self._visit([self._watched(getattr, value, n, None) for n in slots if n[:2] != "__"])
+            self._visit_class(value)
+        elif isinstance(value, Hashable):
+            note(value)
         else:
-            note(value if isinstance(value, Hashable) else repr(value))
+            note(text := repr(value))
+            self._lookups.append(lambda: repr(value) == text)
 
     def _visit_function(self, function: FunctionType) -> None:
-        self._parts.append(function.__code__)
+        if _is_library(function.__module__):
+            self._parts.append(function.__code__)
+        else:  # a notebook's autoreload puts new code into the old function
+            code = self._watched(getattr, function, "__code__")
+            self._parts.append(code)
+            self._heeds_modes |= "training" in (*_names(code), *code.co_consts)
+            self._visit(self._watched(getattr, function, "__defaults__"))
+            self._visit((function.__kwdefaults__, vars(function)))
+            self._visit_names(function.__globals__, _names(code), set())
         for cell in function.__closure__ or ():
-            self._lookups.append(partial(getattr, cell, "cell_contents"))
-            self._visit(cell.cell_contents)
-        if not _is_library(function.__module__):
-            self._visit((function.__defaults__, function.__kwdefaults__))
-            self._visit_names(function.__globals__, _names(function.__code__), set())
+            self._visit(self._watched(_content, cell))
 
     def _visit_names(self, scope: dict[str, Any], names: tuple[str, ...], done: set[str]) -> None:
         for name in names:
-            member = scope.get(name)
-            self._lookups.append(partial(scope.get, name))
+            member = self._watched(scope.get, name)
             self._visit(member)
             module = member.__name__ if isinstance(member, ModuleType) else "torch"
             if not _is_library(module) and module not in done:
                 self._visit_names(vars(member), names, done | {module})
+
+
+def _content(cell: CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that has no value yet
+        return None
+
+
+class Memo:
+    """Keeps a fingerprint until its code changes. A copy or a pickle of it is empty."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Sequence[object], Fingerprint] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
+
+    @classmethod
+    def kept_by(cls, module: nn.Module) -> "Memo":
+        own = vars(module)
+        return own.get(_MEMO) or own.setdefault(_MEMO, cls())
+
+    def fingerprint(self, code: object, parts: Sequence[object]) -> Fingerprint:
+        """Of `code`, which is taken to be the last one if it is made of the very same `parts`."""
+        last = self._last
+        same = last and len(last[0]) == len(parts) and all(map(operator.is_, last[0], parts))
+        if last and same and last[1].is_current():
+            return last[1]
+        found = Fingerprint(code)
+        found.is_current()
+        self._last = parts, found
+        return found

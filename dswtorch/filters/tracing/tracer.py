@@ -62,7 +62,8 @@ def _storage(tensor: Tensor) -> int:
 def _places(tensor: Tensor) -> np.ndarray:
     """Where each entry lies in the storage."""
     count = tensor.untyped_storage().nbytes() // tensor.itemsize
-    start = np.arange(tensor.storage_offset(), max(count, tensor.storage_offset() + 1))
+    first = int(tensor.storage_offset())
+    start = np.arange(first, max(count, first + 1))
     return as_strided(start, tensor.shape, [start.itemsize * s for s in tensor.stride()])
 
 
