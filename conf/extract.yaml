@@ -14,3 +14,9 @@ snr_db: null      # add white noise at this signal-to-noise ratio
 turn_deg: 0.0     # turn the picture counter-clockwise
 seed: 0           # of the noise
 overwrite: false
+
+channels: null    # each microphone's channel, from 1, such as [2,3,4,5]; null follows the rig
+# Only for sound with no header:
+sample_rate: null    # such as 16000
+channel_count: null  # such as 4
+sample_format: null  # s16le, s24le, s32le, f32le, u8, ...; or as arecord names it, S16_LE

@@ -18,6 +18,7 @@ from dswtorch.speakers.media.recording import (
     open_folder,
     open_recording,
 )
+from dswtorch.speakers.request import rig_of, stated_of
 from dswtorch.speakers.single.extraction import measure, progress
 from dswtorch.speakers.single.truth import read_truth, with_truth
 from dswtorch.speakers.video.faces import face_detector
@@ -55,7 +56,7 @@ def _single_job(config: DictConfig) -> _Job:
         raise InputError(
             "give audio=… and/or video=… with rig=… output=TABLE, or input=DIR output_dir=DIR"
         )
-    recording = open_recording(config.audio, config.video, config.rig)
+    recording = open_recording(config.audio, config.video, rig_of(config), stated_of(config))
     return _Job(recording, config.truth and Path(config.truth), Path(config.output))
 
 
@@ -74,5 +75,7 @@ def _folder_jobs(config: DictConfig) -> list[_Job]:
             raise InputError(f"{folder}: another recording's folder has the same name; rename one")
         tables = files_in(folder, (".csv", ".tsv", ".xlsx", ".parquet"))
         truth = next((table for table in tables if table.stem.lower() == "truth"), None)
-        jobs[output] = _Job(open_folder(folder, config.rig), truth, output)
+        jobs[output] = _Job(
+            open_folder(folder, config.rig, stated_of(config), config.channels), truth, output
+        )
     return list(jobs.values())

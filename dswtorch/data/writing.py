@@ -26,6 +26,12 @@ def write_frame(frame: pd.DataFrame, path: str | Path) -> None:
                 safe.to_csv(draft, index=False, sep=delimiter, lineterminator="\n")
 
 
+def as_csv(frame: pd.DataFrame, header: bool = True, delimiter: str = ",") -> str:
+    """The lines that `write_frame` gives a text file."""
+    safe = _with_text(frame, _defused)
+    return safe.to_csv(index=False, header=header, sep=delimiter, lineterminator="\n")
+
+
 def _defused(text: str) -> str:
     """With an apostrophe before what a spreadsheet would take for a formula."""
     text = text.replace("\r", " ")  # which would be left unquoted, and begin a row

@@ -16,14 +16,17 @@ def plane_wave(signal, microphones, azimuth_deg, elevation_deg=0.0, rate=16_000)
     return np.fft.irfft(np.fft.rfft(signal) * turn, len(signal)).astype(np.float32)
 
 
-def write_media(path, pictures, times, sound=None, sound_start=0.0, rotation=0, codec="mpeg4"):
-    """Grey `pictures` at `times`, and lossless `sound` (C, N) at 16 kHz from `sound_start`."""
+def write_media(path, pictures, times, sound=None, sound_start=0.0, codec="mpeg4", shape=None):
+    """Grey `pictures` at `times`, and lossless `sound` (C, N) at 16 kHz from `sound_start`.
+
+    `shape` is a pixel's width over its height.
+    """
     with av.open(str(path), "w") as container:
         video = container.add_stream(codec, 25, {"qmax": "3"})
         video.height, video.width = pictures[0].shape
         video.codec_context.time_base = tick = Fraction(1, 25 if path.suffix == ".avi" else 1000)
-        if rotation:
-            video.set_display_rotation(rotation)
+        if shape:
+            video.codec_context.sample_aspect_ratio = shape
         if sound is not None:
             layout = {1: "mono", 2: "stereo", 4: "quad"}[len(sound)]
             audio = container.add_stream("pcm_f32le", 16_000, layout=layout)
@@ -37,6 +40,27 @@ def write_media(path, pictures, times, sound=None, sound_start=0.0, rotation=0, 
             frame.pts, frame.time_base = round(time / tick), tick
             container.mux(video.encode(frame))
         container.mux(video.encode())
+    return path
+
+
+def set_display_matrix(path, a, b, c, d):
+    """Patch an MP4's track header, so that the stored (p, q) is shown at (ap + cq, bp + dq)."""
+    data = bytearray(path.read_bytes())
+    at = data.index(b"tkhd") + 44
+    data[at : at + 20] = (np.array([a, b, 0, c, d]) * 2**16).round().astype(">i4").tobytes()
+    path.write_bytes(data)
+    return path
+
+
+def encode_sound(path, tracks, codec, layout, rate=48_000):
+    """Each of `tracks` (C, N), through FFmpeg's encoder."""
+    with av.open(str(path), "w") as container:
+        streams = [container.add_stream(codec, rate, layout=layout) for _ in tracks]
+        for stream, samples in zip(streams, tracks, strict=True):
+            packed = np.ascontiguousarray(samples.T, np.float32).reshape(1, -1)
+            frame = av.AudioFrame.from_ndarray(packed, "flt", layout)
+            frame.sample_rate, frame.pts = rate, 0
+            container.mux([*stream.encode(frame), *stream.encode()])
     return path
 
 

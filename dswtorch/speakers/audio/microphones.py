@@ -151,7 +151,7 @@ class MicrophoneCheck:
         towards = np.linalg.lstsq(baselines, paths, rcond=1e-3)[0]
         misfit = np.linalg.norm(baselines @ towards - paths) / np.linalg.norm(baselines)
         pure = np.abs(self._cross).sum() > 0.99 * self._weight.sum()
-        return pure and misfit < 0.03 and abs(np.linalg.norm(towards) - 1) < 0.1
+        return bool(pure and misfit < 0.03 and abs(np.linalg.norm(towards) - 1) < 0.1)
 
     def _tells_direction(self, usable: np.ndarray) -> bool:
         """A line that is left of a wider array would confuse a direction with its mirror image."""

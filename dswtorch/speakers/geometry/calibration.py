@@ -1,27 +1,44 @@
 """Cameras from files: by field of view, or calibrated as this project, OpenCV or ROS saves them."""
 
 import math
+import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dswtorch.errors import InputWarning
+from dswtorch.speakers.geometry import lenses
 from dswtorch.speakers.geometry.camera import Camera, pose
 from dswtorch.speakers.geometry.document import Entry, read_document
 
 _PLACEMENT = ("position", "yaw_deg", "pitch_deg")
 _KEYS = (
-    *("fov_deg", "size", "intrinsics", "distortion", "world_to_camera", *_PLACEMENT),
-    *("start_time", "fps", "image_width", "image_height", "distortion_model"),
-    *("camera_name", "rectification_matrix", "projection_matrix"),  # ROS writes these; unused
+    *("fov_deg", "lens", "mirrored", "size", "intrinsics", "distortion", "world_to_camera"),
+    *(*_PLACEMENT, "start_time", "fps", "calibration"),
+    *("image_width", "image_height", "distortion_model", "fisheye_model"),
 )
 _SYNONYMS = {
-    "camera_matrix": "intrinsics",
-    "distortion_coefficients": "distortion",
-    "dist_coeffs": "distortion",
-    "resolution": "size",
+    **dict.fromkeys(("cameramatrix", "intrinsicmatrix", "k", "mtx"), "intrinsics"),
+    **dict.fromkeys(("distortioncoefficients", "distortioncoeffs", "distcoeffs"), "distortion"),
+    **dict.fromkeys(("distcoeff", "dist", "d"), "distortion"),
+    **dict.fromkeys(("resolution", "cameraresolution", "imagesize", "dim"), "size"),
+    "imagewidth": "image_width",
+    "imageheight": "image_height",
+    **dict.fromkeys(("fisheye", "usefisheye"), "fisheye_model"),
+    "projection": "lens",
+    "mirror": "mirrored",
 }
+# What OpenCV's samples and ROS write beside a calibration: its board, its views and its errors.
+_REPORT = re.compile(
+    r"calibration(time|date)|(n|nrof)frames|framescount|board(width|height)|(square|marker)size"
+    r"|(fix)?aspectratio|flags|flagvalue|.*reprojectionerrors?|rms|.*stddev|extrinsicparameters"
+    r"|(image|grid|object)points|[rt]vecs|cameraname|(rectification|projection)matrix"
+)
+_FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt")
+_WIDEST_LIKELY_PINHOLE = 120  # degrees
 _MAX_SIDE = 32_768
 
 
@@ -38,21 +55,26 @@ def parse_cameras(entry: Entry, centre: np.ndarray) -> dict[str, Camera]:
 def parse_camera(entry: Entry, centre: np.ndarray) -> Camera:
     """One camera, or the name of its file. With no position it is at `centre` (3,)."""
     entry = _follow(entry)
-    fields = entry.fields(_KEYS, _SYNONYMS)
+    fields = entry.fields(_KEYS, _SYNONYMS, _REPORT)
+    if "calibration" in fields:
+        fields = _follow(fields["calibration"]).fields(_KEYS, _SYNONYMS, _REPORT) | fields
     if ("fov_deg" in fields) == ("intrinsics" in fields):
         raise entry.error("a camera needs either `fov_deg` or `intrinsics`, and not both")
-    size = _size(fields)
+    size, lens = _size(fields), _lens(fields)
     if "fov_deg" in fields:
         if "distortion" in fields:
             raise fields["distortion"].error("needs `intrinsics` in place of `fov_deg`")
-        camera = Camera.from_fov(_field_of_view(fields["fov_deg"]), size or (640, 480))
+        fov = _field_of_view(fields["fov_deg"], lens)
+        camera = Camera.from_fov(fov, size or (640, 480), lens=lens or "pinhole")
     elif size is None:
         raise entry.error("`intrinsics` need the picture's `size: [width, height]`")
     else:
         camera = Camera(size, _intrinsics(fields["intrinsics"], size), pose(centre))
-        camera = replace(camera, distortion=_distortion(fields))
+        lens = lens or "pinhole"
+        camera = replace(camera, distortion=_distortion(fields, lens), lens=lens)
     return replace(
         camera,
+        mirrored="mirrored" in fields and fields["mirrored"].flag(),
         world_to_camera=_world_to_camera(fields, centre),
         start_time=fields["start_time"].number(-1e6, 1e6) if "start_time" in fields else 0.0,
         fps=fields["fps"].number(0.1, 10_000) if "fps" in fields else None,
@@ -61,13 +83,15 @@ def parse_camera(entry: Entry, centre: np.ndarray) -> Camera:
 
 def describe_camera(camera: Camera) -> dict[str, Any]:
     """The entry that `parse_camera` reads back as `camera`."""
-    entry = {
+    entry: dict[str, Any] = {
         "size": list(camera.size),
         "intrinsics": camera.intrinsics.round(9).tolist(),
         "distortion": camera.distortion.tolist(),
         "world_to_camera": camera.world_to_camera.round(9).tolist(),
         "start_time": float(camera.start_time),
     }
+    entry |= {"lens": camera.lens} if camera.lens != "pinhole" else {}
+    entry |= {"mirrored": True} if camera.mirrored else {}
     return entry | ({"fps": float(camera.fps)} if camera.fps else {})
 
 
@@ -96,10 +120,40 @@ def _follow(entry: Entry) -> Entry:
     return read_document(path)
 
 
-def _field_of_view(entry: Entry) -> float:
-    degrees = entry.number(0, 179)
-    if degrees <= math.pi:
+def _lens(fields: dict[str, Entry]) -> str | None:
+    """The lens that is named in our words, OpenCV's or those of ROS, if any is."""
+    named: dict[str, Entry] = {}
+    if entry := fields.get("lens"):
+        name = (entry.text or "").lower()
+        name = lenses.SYNONYMS.get(name, name)
+        if name not in lenses.NAMES:
+            raise entry.error(f"expected one of {', '.join(lenses.NAMES)}")
+        named[name] = entry
+    if entry := fields.get("fisheye_model"):
+        named["fisheye" if entry.flag() else "pinhole"] = entry
+    if entry := fields.get("distortion_model"):
+        if entry.text not in ("plumb_bob", "rational_polynomial", *_FISHEYE_MODELS):
+            raise entry.error("expected plumb_bob, rational_polynomial or equidistant")
+        named["fisheye" if entry.text in _FISHEYE_MODELS else "pinhole"] = entry
+    if len(named) > 1:
+        raise [*named.values()][-1].error(f"the lens is said to be both {' and '.join(named)}")
+    return next(iter(named), None)
+
+
+def _field_of_view(entry: Entry, lens: str | None) -> float:
+    degrees, widest = entry.number(0, 360), lenses.WIDEST.get(lens or "pinhole", 360)
+    hint = "name it with `lens: fisheye`, or `lens: equirectangular` for a panorama"
+    if degrees <= math.tau and (degrees <= math.pi or lens not in (None, "pinhole")):
         raise entry.error(f"{degrees:g} looks like radians; give degrees")
+    if degrees > widest:
+        cause = f"{degrees:g} is wider than a {lens or 'pinhole'} lens can see"
+        raise entry.error(cause if lens else f"{cause}; {hint}")
+    if lens is None and degrees > _WIDEST_LIKELY_PINHOLE:
+        message = (
+            f"{entry.place}: a lens of {degrees:g}° is seldom a pinhole, as which it is taken; "
+            f"{hint}, or confirm it with `lens: pinhole`"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return math.radians(degrees)
 
 
@@ -124,13 +178,15 @@ def _intrinsics(entry: Entry, size: tuple[int, int]) -> np.ndarray:
     return matrix
 
 
-def _distortion(fields: dict[str, Entry]) -> np.ndarray:
-    model = fields.get("distortion_model")
-    if model is not None and model.text not in ("plumb_bob", "rational_polynomial"):
-        raise model.error("only OpenCV's ordinary model is supported; undistort the video first")
+def _distortion(fields: dict[str, Entry], lens: str) -> np.ndarray:
     if "distortion" not in fields:
         return np.zeros(4)
     values = fields["distortion"].numbers()
+    if lens != "pinhole":
+        if values[4 if lens == "fisheye" else 0 :].any():
+            takes = "OpenCV's 4 coefficients" if lens == "fisheye" else "no distortion"
+            raise fields["distortion"].error(f"`lens: {lens}` takes {takes}")
+        return np.pad(values, (0, 4))[:4]
     if len(values) not in (0, 4, 5, 8, 12, 14):
         raise fields["distortion"].error(
             f"expected OpenCV's 4, 5, 8, 12 or 14 coefficients, found {len(values)}"

@@ -1,12 +1,14 @@
-"""YAML and JSON as people save them, with a line number on every value."""
+"""YAML, JSON and OpenCV's XML as people save them, with a line number on every value."""
 
 import difflib
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 import yaml
@@ -34,7 +36,8 @@ class Entry:
 
     @property
     def place(self) -> str:
-        line = f"{self.path}, line {self.node.start_mark.line + 1}"
+        mark = self.node.start_mark
+        line = f"{self.path}, line {mark.line + 1}" if mark else str(self.path)
         return f"{line}, {self.name}" if self.name else line
 
     @property
@@ -70,17 +73,25 @@ class Entry:
         return {key: entry for key, entry in (merged | own).items() if entry.text not in empty}
 
     def fields(
-        self, known: Collection[str], synonyms: Mapping[str, str] | None = None
+        self,
+        known: Collection[str],
+        synonyms: Mapping[str, str] | None = None,
+        unused: re.Pattern | None = None,
     ) -> dict[str, "Entry"]:
-        """The `known` entries, in any letter case. A misspelt key stops; a foreign one warns."""
+        """The `known` entries, in any letter case. A misspelt key stops; a foreign one warns.
+
+        Keys that match `unused` are passed over. It and `synonyms` know them without underscores.
+        """
         found: dict[str, Entry] = {}
         for written, entry in self.mapping().items():
             key = re.sub(r"[\s-]+", "_", written.lower())
-            key = (synonyms or {}).get(key, key)
+            key = (synonyms or {}).get(key.replace("_", ""), key)
             if key in found:
                 raise entry.error(f"`{key}` is given twice")
             if key in known:
                 found[key] = entry
+            elif unused and unused.fullmatch(key.replace("_", "")):
+                continue
             elif close := _resembling(key, known):
                 raise entry.error(f"unknown key; did you mean `{close[0]}`?")
             elif key not in ("name", "description", "comment", "notes"):
@@ -105,6 +116,12 @@ class Entry:
             raise self.error(f"{self.text} is outside {low:g} to {high:g}")
         return value
 
+    def flag(self) -> bool:
+        text = (self.text or "").lower()
+        if text not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+            raise self.error("expected true or false")
+        return text in ("true", "yes", "on", "1")
+
     def numbers(self) -> np.ndarray:
         """Every number of a nested list, or of a matrix as OpenCV and ROS write it, flat."""
         if self.is_mapping:
@@ -125,9 +142,11 @@ class Entry:
 
 
 def read_document(path: str | Path) -> Entry:
-    """The top entry of a YAML or JSON file. No tag in the file is acted on."""
+    """The top entry of a YAML, JSON or XML file. No tag in the file is acted on."""
     path = Path(path)
     text = read_text(path, MAX_BYTES).translate(_TYPOGRAPHY).expandtabs(4)
+    if re.match(r"\s*<(\?xml|opencv_storage)", text):
+        return Entry(_xml_node(text.lstrip(), path), path)
     text = _NOT_CONTENT.sub("", text)
     try:
         _check_limits(yaml.parse(text, yaml.BaseLoader), path)
@@ -142,6 +161,57 @@ def read_document(path: str | Path) -> Entry:
     if node is None:
         raise InputError(f"{path}: is empty")
     return Entry(node, path)
+
+
+def held_document(value: Any, name: str) -> Entry:
+    """Dicts, lists and arrays as an entry, so that they are checked as a file is."""
+
+    def node(value: Any, depth: int) -> yaml.Node:
+        if depth > MAX_DEPTH:
+            raise InputError(f"{name}: is nested more than {MAX_DEPTH} levels deep, the limit")
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, Mapping):
+            pairs = [(node(key, depth), node(item, depth + 1)) for key, item in value.items()]
+            return yaml.MappingNode("", pairs)
+        if isinstance(value, Sequence) and not isinstance(value, str):
+            return yaml.SequenceNode("", [node(item, depth + 1) for item in value])
+        return yaml.ScalarNode("", str(value))
+
+    return Entry(node(value, 0), Path(name))
+
+
+def _xml_node(text: str, path: Path) -> yaml.Node:
+    """What OpenCV would have written as YAML. Its own reader gives neither lines nor causes."""
+    parser = expat.ParserCreate()
+    open_: list[tuple[yaml.Mark, list[tuple[yaml.Node, yaml.Node]], list[str]]] = []
+
+    def start(*_: Any) -> None:
+        if len(open_) > MAX_DEPTH:
+            raise InputError(f"{path}: is nested more than {MAX_DEPTH} levels deep, the limit")
+        open_.append((yaml.Mark("", 0, parser.CurrentLineNumber - 1, 0, None, 0), [], []))
+
+    def end(name: str) -> None:
+        mark, children, parts = open_.pop()
+        content = "".join(parts).strip()
+        words = [content.strip('"')] if content.startswith('"') else content.split() or [""]
+        items = [yaml.ScalarNode("", word, mark) for word in words]
+        node = items[0] if len(items) == 1 else yaml.SequenceNode("", items, mark)
+        value = yaml.MappingNode("", children, mark) if children else node
+        open_[-1][1].append((yaml.ScalarNode("", name, mark), value))
+
+    def refuse(*_: Any) -> None:
+        raise InputError(f"{path}: has a DOCTYPE, which OpenCV's XML never has")
+
+    start()
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = lambda data: open_[-1][2].append(data)
+    parser.StartDoctypeDeclHandler = refuse
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise InputError(f"{path}, line {error.lineno}: not valid XML: {cause}") from None
+    return open_[0][1][0][1]
 
 
 def _resembling(key: str, known: Collection[str]) -> list[str]:

@@ -1,9 +1,11 @@
 """Where the microphones and cameras are."""
 
 import math
-from dataclasses import dataclass, field
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import yaml
@@ -17,12 +19,12 @@ from dswtorch.speakers.geometry.calibration import (
     parse_point,
 )
 from dswtorch.speakers.geometry.camera import Camera
-from dswtorch.speakers.geometry.document import Entry, read_document
+from dswtorch.speakers.geometry.document import Entry, held_document, read_document
 
 SPEED_OF_SOUND = 343.0
 MAX_MICROPHONES = 256
 
-_KEYS = ("microphones", "units", "front_deg", "speed_of_sound", "camera", "cameras")
+_KEYS = ("microphones", "channels", "units", "front_deg", "speed_of_sound", "camera", "cameras")
 _UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _LARGEST_LIKELY_ARRAY = 3.0  # metres across; anything larger must state its units
 
@@ -36,6 +38,7 @@ class Rig:
     front: float | None = None  # the azimuth that a line array faces
     speed_of_sound: float = SPEED_OF_SOUND
     source: str = "the rig"
+    channels: tuple[int, ...] | None = None  # each microphone's, from 1; None takes all in order
 
     @property
     def centre(self) -> np.ndarray:
@@ -48,6 +51,31 @@ class Rig:
         """The azimuths (...) of points (..., 3)."""
         offset = points - self.centre
         return np.arctan2(offset[..., 1], offset[..., 0])
+
+    def check_hears(self) -> None:
+        if len(self.microphones) == 0:
+            raise InputError(f"{self.source}: sound needs an entry `microphones: [[x, y, z], ...]`")
+
+    def suits(self, count: int) -> bool:
+        """Whether a sound of `count` channels has one for each microphone."""
+        return count >= max(self.channels) if self.channels else count == len(self.microphones)
+
+    def mismatch(self, count: int) -> str:
+        """What is wrong with a sound of `count` channels that the rig does not suit."""
+        has, wanted = f"has {count} channel{'s' * (count > 1)}", len(self.microphones)
+        if self.channels:
+            return f"{has}, but `channels` names number {max(self.channels)}"
+        cause = f"{has}, but {self.source} lists {wanted} microphones"
+        example = ",".join(map(str, range(2, wanted + 2)))
+        hint = f"; say which they are, counted from 1, such as channels=[{example}]"
+        return cause + hint * (count > wanted)
+
+    def microphone_channels(self, count: int, name: str) -> list[int]:
+        """Each microphone's channel, from 0, in the sound `name` of `count` channels."""
+        self.check_hears()
+        if not self.suits(count):
+            raise InputError(f"{name}: {self.mismatch(count)}")
+        return [number - 1 for number in self.channels or range(1, count + 1)]
 
     def camera(self, video: str | Path = "") -> Camera:
         """The camera that made `video`: the only one, or the one named in the file's name."""
@@ -89,9 +117,29 @@ def is_line(microphones: np.ndarray) -> bool:
     return bool(extent[1] <= 0.02 * extent[0])
 
 
+RigLike: TypeAlias = str | Path | Mapping[str, Any] | Rig
+
+
+def as_rig(rig: RigLike, channels: Sequence[int] | None = None) -> Rig:
+    """A rig from its file or from the same entries in a dict. `channels` replace its own."""
+    if isinstance(rig, Mapping):
+        rig = _parse_rig(held_document(rig, "rig"))
+    elif isinstance(rig, str | os.PathLike):
+        rig = read_rig(rig)
+    elif not isinstance(rig, Rig):
+        raise InputError(f"rig: expected a path or a dict, not a {type(rig).__name__}")
+    if channels is None:
+        return rig
+    entry = held_document(channels, "channels")
+    return replace(rig, channels=_channels(entry, len(rig.microphones)))
+
+
 def read_rig(path: str | Path) -> Rig:
     """Read a rig from YAML or JSON."""
-    document = read_document(path)
+    return _parse_rig(read_document(path))
+
+
+def _parse_rig(document: Entry) -> Rig:
     fields = document.fields(_KEYS, {"mics": "microphones", "unit": "units"})
     if not fields.keys() & {"microphones", "camera", "cameras"}:
         raise document.error("a rig needs `microphones: [[x, y, z], ...]`, a `camera`, or both")
@@ -112,7 +160,8 @@ def read_rig(path: str | Path) -> Rig:
         cameras,
         front=math.radians(front.number(-360, 360)) if front else None,
         speed_of_sound=speed.number(100, 2000) if speed else SPEED_OF_SOUND,
-        source=str(path),
+        source=str(document.path),
+        channels=_channels(fields["channels"], len(microphones)) if "channels" in fields else None,
     )
 
 
@@ -121,6 +170,8 @@ def write_rig(rig: Rig, path: str | Path) -> None:
     entries: dict[str, Any] = {}
     if len(rig.microphones):
         entries |= {"microphones": rig.microphones.round(6).tolist(), "units": "m"}
+    if rig.channels:
+        entries["channels"] = list(rig.channels)
     if rig.front is not None:
         entries["front_deg"] = round(math.degrees(rig.front), 6)
     if rig.speed_of_sound != SPEED_OF_SOUND:
@@ -130,6 +181,22 @@ def write_rig(rig: Rig, path: str | Path) -> None:
     with atomic_path(path) as draft:
         text = yaml.safe_dump(entries, default_flow_style=None, sort_keys=False)
         draft.write_text(text, encoding="utf-8")
+
+
+def _channels(entry: Entry, microphones: int) -> tuple[int, ...]:
+    if entry.text is not None:
+        raise entry.error(
+            "expected each microphone's channel, such as [2,3,4,5]; "
+            "the number of channels in bare samples is channel_count="
+        )
+    numbers = [item.number() for item in entry.items()]
+    if any(number < 1 or number % 1 for number in numbers):
+        raise entry.error("expected whole numbers, counted from 1")
+    if len(set(numbers)) < len(numbers):
+        raise entry.error("names a channel twice")
+    if len(numbers) != microphones:
+        raise entry.error(f"names {len(numbers)}, but the rig lists {microphones} microphones")
+    return tuple(map(int, numbers))
 
 
 def _microphones(entry: Entry, units: Entry | None) -> np.ndarray:

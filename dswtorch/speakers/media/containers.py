@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -13,6 +14,10 @@ from dswtorch.errors import InputError
 
 MAX_MEDIA_BYTES = 2**42  # media are streamed, so their size hardly matters
 _SLACK = 0.5  # seconds by which a whole stream may fall short of its stated length
+# Tags need not be UTF-8. PyAV 19 knows that by itself, and has dropped the argument.
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 @contextmanager
@@ -20,8 +25,9 @@ def open_container(path: Path) -> Iterator[InputContainer]:
     check_file(path, MAX_MEDIA_BYTES)
     try:
         # An absolute path is never taken for a URL, and a playlist may not name one.
+        only_files = {"protocol_whitelist": "file"}
         with av.open(
-            str(path.resolve()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
+            str(path.resolve()), "r", container_options=only_files, **_ANY_TAGS
         ) as container:
             yield container
     except av.FFmpegError as error:

@@ -1,70 +1,86 @@
-"""Sound from one multichannel file, one file a microphone, or a video, a block at a time."""
+"""Sound from one multichannel file, one file a microphone, a video or an array, in blocks."""
 
+import copy
 import glob
-import re
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from fractions import Fraction
+from numbers import Real
 from pathlib import Path
+from typing import Any, TypeAlias
 
-import av
 import numpy as np
-import soundfile
 import torch
 from torch import Tensor
-from torchaudio.transforms import Resample
 
-from dswtorch.data.decoding import check_file
 from dswtorch.data.folders import natural_order
 from dswtorch.errors import InputError, InputWarning
-from dswtorch.speakers.media.containers import MAX_MEDIA_BYTES, open_container, origin, packet_spans
+from dswtorch.speakers.media.containers import open_container
+from dswtorch.speakers.media.decoders import Source, held_source, open_sources
+from dswtorch.speakers.media.pcm import Stated
+from dswtorch.speakers.media.resampling import RATE as RATE
+from dswtorch.speakers.media.resampling import Resampler
 
-RATE = 16_000  # everything is analysed at this rate
+# Files, an array with its rate, or an array whose rate is stated apart.
+Audio: TypeAlias = str | Path | Sequence[str | Path] | tuple[Any, Any] | np.ndarray | Tensor
 _BLOCK_SECONDS = 4
-_MARGIN = 256  # samples of context on each side of a block, more than the resampling filter spans
-_SHORTFALL = re.compile(
-    r"^\s*(?:data|SSND|riff|Riff size) : (\d+) \(should be (\d+)\)", re.MULTILINE
-)
 
 
 class Sound:
-    """The channels of `paths` side by side. A path may be a pattern such as `mic*.wav`."""
+    """The channels of `audio` side by side. A path may be a pattern such as `mic*.wav`.
 
-    def __init__(self, paths: str | Path | Sequence[str | Path]) -> None:
-        given = [paths] if isinstance(paths, str | Path) else list(paths)
-        if not given:
-            raise InputError("audio: the list of files is empty")
-        self.name = ", ".join(map(str, given))
-        self.files = [_SoundFile(path) for pattern in given for path in _expand(pattern)]
-        self.channels = sum(file.channels for file in self.files)
-        self.duration = min(file.duration for file in self.files)
-        first, longest = self.files[0], max(self.files, key=lambda file: file.duration)
-        for file in self.files:
-            if file.rate != first.rate:
+    Of a file with several tracks it takes the first, or with `every_track` all of them.
+    """
+
+    def __init__(
+        self, audio: Audio, stated: Stated | None = None, every_track: bool = False
+    ) -> None:
+        self.name, files = _open(audio, stated or Stated())
+        self.has_further_tracks = not every_track and any(len(file) > 1 for file in files)
+        self._sources = [one for file in files for one in (file if every_track else file[:1])]
+        first, longest = self._sources[0], max(self._sources, key=lambda one: one.duration)
+        for name, _, rate, duration, _ in self._sources:
+            if duration <= 0:
+                raise InputError(f"{name}: is empty (no samples)")
+            if rate < 1000:
+                raise InputError(f"{name}: a sample rate of {rate} Hz is too low for speech")
+            if rate != first.rate:
                 raise InputError(
-                    f"{file.path}: is sampled at {file.rate} Hz, but {first.path} at {first.rate}"
+                    f"{name}: is sampled at {rate} Hz, but {first.name} at {first.rate}"
                 )
+        self.channels = sum(source.channels for source in self._sources)
+        self.duration = min(source.duration for source in self._sources)
         if longest.duration > self.duration + 0.1:
             message = (
-                f"{longest.path}: lasts {longest.duration:.1f} s, but another microphone's file "
+                f"{longest.name}: lasts {longest.duration:.1f} s, but another microphone's file "
                 f"only {self.duration:.1f} s; the rest is left out"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
         self.recorded_rate: int = first.rate
-        # The resampling filter grows with the terms of the ratio, so odd rates are only neared.
-        self._ratio = Fraction(RATE, first.rate).limit_denominator(1000)
-        self.rate = float(first.rate * self._ratio)  # of `blocks`: 16 kHz to within 0.05 %
+        self.rate = Resampler(first.rate).rate  # of `blocks`
+        self._chosen = list(range(self.channels))
+
+    def only(self, channels: Sequence[int]) -> "Sound":
+        """These `channels`, counted from 0, in this order."""
+        chosen = copy.copy(self)
+        chosen._chosen, chosen.channels = [self._chosen[k] for k in channels], len(channels)
+        return chosen
 
     def blocks(self) -> Iterator[Tensor]:
         """Consecutive float32 blocks (C, N) at `rate`, the first starting at time 0."""
-        blocks = self.recorded_blocks()
-        return blocks if self._ratio == 1 else _resampled(blocks, self._ratio)
+        resample = Resampler(self.recorded_rate)
+        yield from (block for block in map(resample, self.recorded_blocks()) if block.numel())
+        if (rest := resample.finish()) is not None:
+            yield rest
 
     def recorded_blocks(self) -> Iterator[Tensor]:
         """The same at `recorded_rate`."""
         size = self.recorded_rate * _BLOCK_SECONDS
-        streams = [_in_blocks(file.pieces(), size) for file in self.files]
-        return (_side_by_side(parts) for parts in zip(*streams, strict=False))
+        streams = [_in_blocks(_checked(source), size) for source in self._sources]
+        for parts in zip(*streams, strict=False):
+            length = min(part.shape[1] for part in parts)
+            block = np.concatenate([part[:, :length] for part in parts])
+            yield torch.from_numpy(block[self._chosen])
 
     def read(self) -> Tensor:
         """The whole sound (C, N) at `rate`."""
@@ -72,71 +88,51 @@ class Sound:
 
 
 def sound_channels(path: Path) -> int:
-    """How many channels of sound a video has; 0 if it is silent."""
+    """How many channels the first track of a video's sound has; 0 if it is silent."""
+    return next(iter(track_channels(path)), 0)
+
+
+def track_channels(path: Path) -> list[int]:
+    """How many channels each track of a video's sound has."""
     with open_container(path) as container:
-        return container.streams.audio[0].channels if container.streams.audio else 0
+        codecs = [stream.codec_context for stream in container.streams.audio]
+        return [codec.channels for codec in codecs if codec]
 
 
-class _SoundFile:
-    """Read by libsndfile where it knows the format, and otherwise by FFmpeg."""
+def check_samples(samples: np.ndarray, name: str) -> np.ndarray:
+    # Anything larger is bytes read in the wrong format, and would overflow a power spectrum.
+    if not (np.abs(samples) <= 2**32).all():
+        raise InputError(f"{name}: has samples that are NaN, infinite or absurdly large")
+    return samples
 
-    def __init__(self, path: Path) -> None:
-        check_file(path, MAX_MEDIA_BYTES)
-        self.path = path
-        try:
-            info = soundfile.info(path)
-        except soundfile.LibsndfileError:
-            self.pieces = self._demuxed
-            with open_container(path) as container:
-                if not container.streams.audio:
-                    raise InputError(f"{path}: has no sound") from None
-                stream = container.streams.audio[0]
-                self.channels, self.rate = stream.channels, stream.rate
-                self.duration = packet_spans(container, stream, path)[-1][1]
-        else:
-            self.pieces = self._plain
-            self.channels, self.rate, self.duration = info.channels, info.samplerate, info.duration
-            for stated, found in _SHORTFALL.findall(info.extra_info):
-                # A recorder that writes to a pipe states a length near 2 or 4 GB: "unknown".
-                if int(found) + 1 < int(stated) < 0x7FFF0000:
-                    raise InputError(f"{path}: is truncated: {found} of {stated} bytes are there")
-        if self.duration <= 0:
-            raise InputError(f"{path}: is empty (no samples)")
-        if self.rate < 1000:
-            raise InputError(f"{path}: a sample rate of {self.rate} Hz is too low for speech")
 
-    def _plain(self) -> Iterator[np.ndarray]:
-        try:
-            with soundfile.SoundFile(self.path) as file:
-                while len(block := file.read(self.rate, "float32", always_2d=True)):
-                    if not np.isfinite(block).all():
-                        raise InputError(f"{self.path}: has samples that are NaN or infinite")
-                    yield block.T
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"{self.path}: is truncated or damaged ({error})") from None
-
-    def _demuxed(self) -> Iterator[np.ndarray]:
-        """Samples placed by their time stamps: a late start or a dropout becomes silence."""
-        to_float, position = av.AudioResampler(format="flt"), 0
-        with open_container(self.path) as container:
-            for frame in container.decode(audio=0):
-                due = position
-                if frame.time is not None:
-                    due = round((frame.time - origin(container)) * self.rate)
-                late = due - position if abs(due - position) > 0.02 * self.rate else 0
-                for start in range(0, late, self.rate):
-                    yield np.zeros((self.channels, min(self.rate, late - start)), np.float32)
-                position += max(late, 0)
-                for part in to_float.resample(frame):
-                    samples = part.to_ndarray().reshape(-1, self.channels).T[:, max(-late, 0) :]
-                    position += samples.shape[1]
-                    yield samples
+def _open(audio: Any, stated: Stated) -> tuple[str, list[list[Source]]]:
+    if isinstance(audio, np.ndarray | Tensor):
+        return "audio", [[held_source(audio, stated.rate("audio"))]]
+    given: list[Any] = (
+        [audio] if isinstance(audio, str) or not isinstance(audio, Sequence) else list(audio)
+    )
+    if len(given) == 2 and isinstance(given[0], Real) != isinstance(given[1], Real):
+        samples, rate = sorted(given, key=lambda item: isinstance(item, Real))
+        source = held_source(samples, Stated(rate).rate("audio"))
+        stated.check("audio", source.rate, source.channels)
+        return "audio", [[source]]
+    if not given:
+        raise InputError("audio: the list of files is empty")
+    if not all(isinstance(path, str | os.PathLike) for path in given):
+        raise InputError("audio: expected a path, a list of paths, or (samples, rate)")
+    files = [open_sources(path, stated) for pattern in given for path in _expand(pattern)]
+    return ", ".join(map(str, given)), files
 
 
 def _expand(pattern: str | Path) -> list[Path]:
     """The files that match, with numbers in numeric order: mic2 comes before mic10."""
     matches = [] if Path(pattern).exists() else glob.glob(str(pattern))  # noqa: PTH207
     return [Path(match) for match in sorted(matches, key=natural_order)] or [Path(pattern)]
+
+
+def _checked(source: Source) -> Iterator[np.ndarray]:
+    return (check_samples(piece, source.name) for piece in source.pieces())
 
 
 def _in_blocks(pieces: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
@@ -151,25 +147,3 @@ def _in_blocks(pieces: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
             held, count = [joined[:, size:]], count - size
     if count:
         yield np.concatenate(held, axis=1)
-
-
-def _side_by_side(parts: Sequence[np.ndarray]) -> Tensor:
-    length = min(part.shape[1] for part in parts)
-    return torch.from_numpy(np.concatenate([part[:, :length] for part in parts]))
-
-
-def _resampled(blocks: Iterable[Tensor], ratio: Fraction) -> Iterator[Tensor]:
-    """What resampling the whole signal gives, with no seam between blocks."""
-    up, down = ratio.numerator, ratio.denominator
-    resample = Resample(down, up)
-    periods = -(-_MARGIN // down)
-    held = None
-    for block in blocks:
-        held = block.new_zeros(len(block), periods * down) if held is None else held
-        held = torch.cat([held, block], dim=1)
-        ready = held.shape[1] // down - 2 * periods
-        if ready > 0:
-            yield resample(held)[:, periods * up : (periods + ready) * up]
-            held = held[:, ready * down :]
-    if held is not None:
-        yield resample(held)[:, periods * up :]

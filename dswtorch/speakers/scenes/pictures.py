@@ -38,7 +38,7 @@ def render_frames(scene: Scene, camera: Camera | None = None) -> Iterator[Frame]
 def _placements(talker: Talker, times: np.ndarray, camera: Camera) -> np.ndarray:
     """(T, 5): the mouth's pixel, the portrait's scale, the share of it in view, and its index."""
     mouth, actor = talker.position(times), talker.actor
-    depth = camera.to_camera(mouth)[:, 2].clip(min=0.25)
+    depth = camera.depth(mouth).clip(min=0.25)
     scale = camera.intrinsics[0, 0] * FACE_WIDTH / depth / (FACE_BOX[2] - FACE_BOX[0])
     offsets = np.linspace(-_WIPE / 2, _WIPE / 2, 8)
     shown = 1 - np.mean([within((times + lag).clip(min=0), talker.hidden) for lag in offsets], 0)

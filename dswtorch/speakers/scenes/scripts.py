@@ -85,7 +85,7 @@ def _places(rig: Rig, room: Room, rng: np.random.Generator, in_view: bool) -> np
         camera = next(iter(rig.cameras.values()))
         share = camera.project(places) / camera.size
         fit &= ((share > [0.08, 0.25]) & (share < [0.92, 0.85])).all(axis=1)
-        fit &= camera.to_camera(places)[:, 2] > 0.7
+        fit &= camera.depth(places) > 0.7
     if fit.sum() < 20:
         raise InputError(
             f"{rig.source}: the camera sees no place {_NEAREST} to {_FARTHEST} m from the "

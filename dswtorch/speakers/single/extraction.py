@@ -15,7 +15,7 @@ from dswtorch.errors import InputWarning
 from dswtorch.speakers.media.disturbances import turned, with_noise
 from dswtorch.speakers.media.frames import Frame
 from dswtorch.speakers.media.recording import Recording
-from dswtorch.speakers.single.measuring import LOOK_AHEAD, Measurer, Rows
+from dswtorch.speakers.single.measuring import LOOK_AHEAD, NOTHING, Measurer, Rows
 from dswtorch.speakers.video.faces import FaceDetector, face_detector
 
 
@@ -49,10 +49,9 @@ def measure(
             bar.update(int(piece.columns["time"].max(initial=bar.n)) - bar.n)
     names = pieces[0].columns
     columns = {name: np.concatenate([piece.columns[name] for piece in pieces]) for name in names}
-    if sound and np.isnan(columns["audio.azimuth_deg"]).all():
-        warnings.warn(f"{sound.name}: no voice is heard", InputWarning, stacklevel=2)
-    if video and np.isnan(columns["video.azimuth_deg"]).all():
-        warnings.warn(f"{recording.name}: no face is seen", InputWarning, stacklevel=2)
+    for (column, cause), source in zip(NOTHING.items(), (sound, recording), strict=True):
+        if source and column in columns and np.isnan(columns[column]).all():
+            warnings.warn(f"{source.name}: {cause}", InputWarning, stacklevel=2)
     table = Table(Path(recording.name).stem, columns, recording.name)
     return Measurements(table, np.concatenate([piece.boxes for piece in pieces]))
 

@@ -17,6 +17,7 @@ from dswtorch.speakers.video.following import FaceFollower
 
 STEP_RATE = 15.0  # steps a second wherever there is sound but no video
 LOOK_AHEAD = 0.12  # seconds for which a step of the sound's own waits for a picture to replace it
+NOTHING = {"audio.azimuth_deg": "no voice is heard", "video.azimuth_deg": "no face is seen"}
 _LONGEST_GAP = 0.26  # seconds between frames, beyond which the sound gets steps of its own
 
 
@@ -38,14 +39,16 @@ class Measurer:
         self._rig, self._rate = rig, rate or math.inf
         self._check = MicrophoneCheck(rig, name) if rate else None
         self._listener = audio.Listener(rig, rate) if rate else None
-        self._follow = FaceFollower(detector) if detector else None
-        self._choose = video.SpeakerChoice()
+        self._detector = detector
+        self._follow: FaceFollower | None = None
+        self._choose, self._mirror = video.SpeakerChoice(), video.MirrorCheck(rig.source)
         self._waiting: deque[video.Seen] = deque()
         self._samples = self._even_steps = 0
         self._last_frame, self._silenced = -math.inf, rate is None
 
     def see(self, time: float, picture: np.ndarray, camera: Camera) -> None:
-        assert self._follow
+        assert self._detector
+        self._follow = self._follow or FaceFollower(self._detector, wraps=camera.wraps)
         heads = self._follow(time, picture)
         self._waiting.append(video.measure_heads(time, picture, heads, camera, self._rig))
 
@@ -70,9 +73,11 @@ class Measurer:
         if self._listener:
             heard = self._listener.measure(times)
             columns |= zip(audio.COLUMNS, heard.T.round(4), strict=True)
-        if self._follow:
+        if self._detector:
             faces = np.full((len(steps), len(video.COLUMNS)), np.nan)
             for step, (_, seen) in enumerate(steps):
+                if seen:
+                    self._mirror(seen.time, seen.rows[:, 0], seen.reflections, heard[step, :1])
                 if seen and (index := self._choose(seen, heard[step, 0])) is not None:
                     faces[step], boxes[step] = seen.rows[index], seen.boxes[index]
             columns |= zip(video.COLUMNS, faces.T.round(4), strict=True)
@@ -80,7 +85,7 @@ class Measurer:
 
     def _steps(self, until: float) -> list[tuple[float, video.Seen | None]]:
         heard = self._samples / self._rate
-        awaits_pictures = self._follow and not self._silenced
+        awaits_pictures = self._detector and not self._silenced
         steps: list[tuple[float, video.Seen | None]] = []
         while True:
             even = self._even_steps / STEP_RATE

@@ -25,6 +25,7 @@ _INSIDE = 0.8  # the least share of a head that is in the picture
 _COVERED = 0.5  # the share of a box in another that makes them one head
 _PROVEN = 3  # detections before a look is trusted: a false face would be followed too
 _MAX_HEADS = 20
+_SEAM = 1 / 16  # of a panorama's width: the room that a head near an edge is given
 _HINDSIGHT_BYTES = 300e6  # of pictures held
 
 
@@ -60,17 +61,27 @@ class _Head:
 class FaceFollower:
     """Call it with each frame in order; it returns the heads of that frame.
 
-    `eager` scans more often, for when every newcomer matters.
+    `eager` scans more often, for when every newcomer matters. With `wraps`, the picture's left
+    edge meets its right, and the box of a head on that seam reaches beyond one of them.
     """
 
-    def __init__(self, detector: FaceDetector, eager: bool = False) -> None:
-        self._detector, self._eager = detector, eager
+    def __init__(self, detector: FaceDetector, eager: bool = False, wraps: bool = False) -> None:
+        self._detector, self._eager, self._wraps = detector, eager, wraps
         self._heads: list[_Head] = []
         self._identities = itertools.count()
         self._last_scan = dict.fromkeys(_SCANS, -math.inf)
         self._time, self._backdrop = -math.inf, Backdrop()
 
     def __call__(self, time: float, picture: np.ndarray) -> list[Sighting]:
+        if not self._wraps:
+            return self._follow(time, picture, 0)
+        width = picture.shape[1]
+        longer = np.concatenate([picture, picture[:, : round(2 * _SEAM * width)]], axis=1)
+        seen = self._follow(time, longer, width)
+        return [head._replace(box=_wrapped(head.box, 0, width)) for head in seen]
+
+    def _follow(self, time: float, picture: np.ndarray, period: int) -> list[Sighting]:
+        """If `picture` repeats after `period` pixels, heads are kept away from its two ends."""
         before, self._time = self._time, time
         heads = [head for head in self._heads if time - head.last_seen <= _MEMORY]
         # Where two heads meet, the one whose face showed last is in front.
@@ -78,6 +89,7 @@ class FaceFollower:
         seen: list[Sighting] = []
         for head in self._heads:
             backdrop = self._backdrop if head.last_seen == before else None
+            head.box = _wrapped(head.box, _SEAM * period, period)
             if found := self._find(head, time, picture, seen, backdrop):
                 seen.append(found)
         content = seen and len(seen) == len(self._heads)
@@ -86,7 +98,10 @@ class FaceFollower:
             if time - self._last_scan[scan] >= (scan.eager if self._eager else every):
                 self._last_scan[scan] = time
                 for box, score in zip(*self._scan(picture, scan), strict=True):
-                    self._adopt(box, score, time, picture, seen)
+                    twins = (box + shift * np.array([1, 0, 1, 0]) for shift in (period, -period))
+                    if period and any(_same_place(a, b.box) for a in twins for b in seen):
+                        continue
+                    self._adopt(_wrapped(box, _SEAM * period, period), score, time, picture, seen)
         self._backdrop.learn(time, picture, [head.box for head in seen])
         return seen
 
@@ -223,10 +238,10 @@ class FaceFollower:
 
 
 def follow_heads(
-    frames: Iterable[Frame], detector: FaceDetector
+    frames: Iterable[Frame], detector: FaceDetector, wraps: bool = False
 ) -> Iterator[tuple[float, list[Sighting]]]:
     """Each frame's time and heads, also those whose faces show only some seconds later."""
-    follow = FaceFollower(detector, eager=True)
+    follow = FaceFollower(detector, eager=True, wraps=wraps)
     past: deque[tuple[Frame, list[Sighting]]] = deque()
     for frame in frames:
         known = {head.identity for head in past[-1][1]} if past else set()
@@ -240,6 +255,12 @@ def follow_heads(
             oldest, heads = past.popleft()
             yield oldest.time, heads
     yield from ((frame.time, heads) for frame, heads in past)
+
+
+def _wrapped(box: np.ndarray, start: float, period: int) -> np.ndarray:
+    """`box`, moved by whole periods until its middle lies within one of `start`."""
+    turns = ((box[0] + box[2]) / 2 - start) // period if period else 0
+    return box - turns * period * np.array([1, 0, 1, 0])
 
 
 def _same_place(box: np.ndarray, other: np.ndarray) -> bool:

@@ -1,12 +1,14 @@
 """The video stream of a sequence table: the speaker's face, its azimuth and its reliability."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from dswtorch.errors import InputWarning
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.video.faces import FACE_WIDTH
@@ -16,6 +18,7 @@ COLUMNS = ("video.azimuth_deg", "video.symmetry", "video.score", "video.size", "
 _VOICE_REACH = math.radians(8)  # how near a voice must be to count for a face
 _CREDIT_LIFE = 3.0  # seconds in which a face's claim to be the speaker fades by 1/e
 _LOYALTY = 1.5  # how many times the speaker's credit another face needs to take over
+_MIRRORED = 0.7  # seconds of voice at a face's mirror image that rouse suspicion
 
 
 class Seen(NamedTuple):
@@ -25,6 +28,7 @@ class Seen(NamedTuple):
     identities: list[int]
     boxes: np.ndarray  # (N, 4)
     rows: np.ndarray  # (N, 5) the `COLUMNS`
+    reflections: np.ndarray  # (N,) the azimuths in degrees, were the picture mirrored
 
 
 def measure_heads(
@@ -38,7 +42,8 @@ def measure_heads(
         boxes[:, 2] - boxes[:, 0],
         [len(heads)] * len(heads),
     ]
-    return Seen(time, [head.identity for head in heads], boxes, np.column_stack(columns))
+    identities, reflections = [head.identity for head in heads], reflected(boxes, camera, rig)
+    return Seen(time, identities, boxes, np.column_stack(columns), np.degrees(reflections))
 
 
 def symmetry(picture: np.ndarray, box: np.ndarray) -> float:
@@ -64,6 +69,38 @@ def face_azimuths(boxes: np.ndarray, camera: Camera, rig: Rig) -> np.ndarray:
     """
     middles = (boxes[:, :2] + boxes[:, 2:] - 1) / 2
     return rig.azimuth(camera.back_project(middles, face_depths(boxes, camera)))
+
+
+def reflected(boxes: np.ndarray, camera: Camera, rig: Rig) -> np.ndarray:
+    """The `face_azimuths` (N,) that hold if the rig is wrong about the camera's mirroring."""
+    return face_azimuths(boxes, replace(camera, mirrored=not camera.mirrored), rig)
+
+
+class MirrorCheck:
+    """Warns once if voices keep coming from where the faces would be in the mirror image."""
+
+    def __init__(self, source: str) -> None:
+        self._source, self._time, self._warned = source, -math.inf, False
+        self._direct = self._mirrored = 0.0  # seconds of voice that only one of the two explains
+
+    def __call__(
+        self, time: float, faces: np.ndarray, reflections: np.ndarray, voices: np.ndarray
+    ) -> None:
+        """Take one picture's `faces` and `reflections` (N,), and its `voices` (K,), in degrees."""
+        lapse, self._time = min(time - self._time, 0.2), time
+        direct, mirrored = (
+            (np.cos(np.radians(places[:, None] - voices)) > math.cos(_VOICE_REACH)).any()
+            for places in (faces, reflections)
+        )
+        self._direct += lapse * (direct and not mirrored)
+        self._mirrored += lapse * (mirrored and not direct)
+        if not self._warned and self._mirrored > _MIRRORED + 4 * self._direct:
+            self._warned = True
+            message = (
+                f"{self._source}: the voice comes from the mirror image of the face's place; check "
+                "the camera's `mirrored` (true for many webcams), and the order of the microphones"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 @dataclass

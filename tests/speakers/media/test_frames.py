@@ -1,12 +1,16 @@
+from dataclasses import replace
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import soundfile
 
 from dswtorch.errors import InputError
+from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.media.frames import Frame, Video
 from dswtorch.speakers.media.sound import Sound
 from dswtorch.speakers.media.writing import write_video
-from tests.speakers.recordings import blank_pictures, write_media
+from tests.speakers.recordings import blank_pictures, set_display_matrix, write_media
 
 
 def test_uneven_time_stamps_are_kept_and_shifted_to_the_audio_clock(tmp_path):
@@ -15,12 +19,50 @@ def test_uneven_time_stamps_are_kept_and_shifted_to_the_audio_clock(tmp_path):
     np.testing.assert_allclose([frame.time for frame in video.frames()], times + 2)
 
 
-def test_a_rotation_tag_turns_the_picture(tmp_path):
-    picture = np.zeros((48, 64), np.uint8)
-    picture[:16, -16:] = 255  # top right, which a quarter turn counter-clockwise takes to top left
-    video = Video(write_media(tmp_path / "a.mp4", [picture], [0], rotation=90))
-    assert video.size == (48, 64)
-    assert next(video.frames()).picture[:12, :12].min() > 200
+def spot(picture):
+    """Where the bright pixels are, from the picture's middle."""
+    down, across = np.nonzero(picture > 128)
+    return np.array([across.mean(), down.mean()]) - (np.array(picture.shape[::-1]) - 1) / 2
+
+
+SPOTTED = np.zeros((48, 64), np.uint8)
+SPOTTED[12:20, 44:52] = 255  # at (16, -8)
+SIGNS = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+MATRICES = [(a, 0, 0, d) for a, d in SIGNS] + [(0, b, c, 0) for b, c in SIGNS]
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "c", "d"), [*MATRICES, (0.8, 0.6, -0.6, 0.8), (-0.8, 0.6, 0.6, 0.8), (2, 0, 0, 1)]
+)
+def test_every_display_matrix_is_obeyed(tmp_path, a, b, c, d):
+    video = Video(set_display_matrix(write_media(tmp_path / "a.mp4", [SPOTTED], [0]), a, b, c, d))
+    (frame,) = video.frames()
+    assert frame.picture.shape[::-1] == video.size
+    assert spot(frame.picture) == pytest.approx([16 * a - 8 * c, 16 * b - 8 * d], abs=0.5)
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mkv"])
+@pytest.mark.parametrize(("shape", "size"), [("3/2", (96, 48)), ("2/3", (64, 72))])
+def test_pixels_are_made_square(tmp_path, suffix, shape, size):
+    video = Video(write_media(tmp_path / f"a.{suffix}", [SPOTTED], [0], shape=Fraction(shape)))
+    assert video.size == size
+    assert spot(next(video.frames()).picture) == pytest.approx([size[0] / 4, -size[1] / 6], abs=0.5)
+
+
+@pytest.mark.parametrize("calibrated_at", [(48, 64), (48, 96)])
+def test_a_calibration_fits_stretched_pixels_as_stored_or_as_shown(tmp_path, calibrated_at):
+    path = write_media(tmp_path / "a.mp4", [SPOTTED], [0], shape=Fraction(3, 2))
+    video = Video(set_display_matrix(path, 0, 1, -1, 0))
+    camera = replace(Camera.from_fov(1.0, calibrated_at), calibrated=True)
+    corner = camera.back_project(np.array([[-0.5, -0.5]]))
+    assert video.size == (48, 96)
+    np.testing.assert_allclose(video.fit(camera).project(corner), [[-0.5, -0.5]])
+
+
+def test_tags_in_an_old_encoding_do_no_harm(tmp_path):
+    path = write_media(tmp_path / "a.avi", blank_pictures(2), [0, 0.04])
+    path.write_bytes(path.read_bytes().replace(b"Lavf", b"B\xfcro"))
+    assert len(list(Video(path).frames())) == 2
 
 
 @pytest.mark.parametrize("suffix", ["mp4", "mkv", "avi"])

@@ -69,7 +69,9 @@ def test_the_choice_waits_for_a_hidden_speaker_and_moves_with_the_voice():
         for _ in range(10 * seconds):
             time = next(clock) / 10
             boxes = np.array([[0, 0, 40, 40 + 3 * math.sin(time + one)] for one in identities])
-            index = choose(Seen(time, identities, boxes, 20.0 * np.c_[identities]), voice)
+            index = choose(
+                Seen(time, identities, boxes, 20.0 * np.c_[identities], np.empty(0)), voice
+            )
             yield None if index is None else identities[index]
 
     choose, clock = SpeakerChoice(), iter(range(1000))

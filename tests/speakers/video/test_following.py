@@ -69,3 +69,14 @@ def test_of_several_real_people_one_is_kept(shared_data, name, people):
     table = measure(recording, YuNet(shared_data / "yunet/yunet_n_640_640.onnx")).table
     assert np.median(table.columns["video.faces"]) == people
     assert np.abs(np.diff(table.columns["video.azimuth_deg"])).max() < 3
+
+
+@pytest.mark.parametrize("speed", [40, -40, 0])
+def test_a_head_is_followed_across_a_panoramas_seam(speed):
+    follow, (_, picture) = FaceFollower(RedSpots(), wraps=True), next(walk(lambda time: True))
+    picture = np.hstack([picture, np.tile(WALL, (1, 2, 1))])
+    for time in np.arange(0, 6, 0.05):
+        place = round(speed * (time - 3))
+        (head,) = follow(time, np.roll(picture, place - 40, axis=1))
+        assert head.identity == 0
+        assert (middles([head])[0] - place + 360) % 720 == pytest.approx(360, abs=2)
