@@ -33,16 +33,16 @@ floor:  # the untrained bank of filters that the network departs from; `adaptive
   agility: [3.0e-6, 3.0e-5, 2.0e-4, 4.0e-3, 0.02, 0.03, 0.15, 1.0, 6.0, 30.0, 200.0, 1500.0]
   damping: [0.0, 30.0, 0.0, 0.0, 0.0, 5.0, 0.1, 0.2, 0.3, 0.3, 0.4, 1.0]
   noise: [1.0e-8, 1.0e+8]  # the least and the most factor on a stream's variance
-  reliance: 1.0  # how far the steered filter takes over the floor's noise and agility, 0 to 1
-  reach: 8.0  # how many of the floor's deviations it may stray
+  reliance: 0.2  # how far the steered filter takes over the floor's noise and agility; learned unless 0
+  reach: 8.0  # how many of the floor's deviations it may stray while no stream confirms it
 
 batch:
   size: 16  # windows in one step, over all processes
-  window: 450  # steps in a window, which is as far as gradients reach
+  window: 300  # steps in a window, which is as far as gradients reach
   per_epoch: 100
 
 optimizer:
-  name: adamw  # or sgd
+  name: muon  # or adamw, or sgd
   lr: 0.012
   weight_decay: 0.1
   clip: 1.0  # the largest gradient norm

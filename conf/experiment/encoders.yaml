@@ -13,6 +13,7 @@ batch:
   window: 24
   per_epoch: 50
 optimizer:
+  name: adamw
   lr: 0.01
 trainer:
   max_epochs: 8

@@ -18,6 +18,8 @@ steering:
   correction: false
   motion: false
   calibration: false
+batch:
+  window: 450
 optimizer:
   name: sgd
   lr: 0.2

@@ -163,6 +163,11 @@ class Layout:
         """The factor from the target in code to the target in files and reports."""
         return math.degrees(1) if self.angular else 1.0
 
+    def fill_caches(self) -> None:
+        for name, member in vars(Layout).items():
+            if isinstance(member, cached_property):
+                getattr(self, name)
+
     @cached_property
     def direct(self) -> bool:
         """Whether every stream measures the target itself."""

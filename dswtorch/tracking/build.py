@@ -136,7 +136,7 @@ def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker
     tracker = Tracker(*parts_of(config, layout, trust_code))
     plain = len(layout.streams) - len(layout.sets)
     outputs = sum(tracker.steering.sizes(plain, len(layout.measured_columns)))
-    inputs = (tracker.evidence if isinstance(tracker, SafeTracker) else tracker.features).size
+    inputs = (tracker.evidence_step if isinstance(tracker, SafeTracker) else tracker.features).size
     tracker.network = _make(config["network"], trust_code, inputs=inputs, outputs=outputs)
     tracker.config = dict(config)
     return tracker

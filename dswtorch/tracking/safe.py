@@ -10,8 +10,9 @@ from dswtorch.data.batch import Batch
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.safe import floor, steered
 from dswtorch.filters.safe.hindsight import smooth_bank, smooth_path
-from dswtorch.filters.safe.sensing import Observed, bare, deviations
+from dswtorch.filters.safe.sensing import bare, deviations, units
 from dswtorch.filters.safe.summary import Summary, outer
+from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
 from dswtorch.models.motion import DampedVelocity
@@ -21,7 +22,7 @@ from dswtorch.tracking.tracker import Outcome, Tracker
 from dswtorch.weights import evidence
 from dswtorch.weights.sets import SetNetwork
 
-_MOST_CORRECTION = 6.0  # in the network's units
+_MOST_CORRECTION = 5.0  # deviations of the stream's noise
 
 
 class State(NamedTuple):
@@ -30,7 +31,7 @@ class State(NamedTuple):
     floor: floor.Memory
     evidence: evidence.Memory
     network: Tensor
-    belief: Belief
+    steered: steered.Memory
 
 
 class _Pass(NamedTuple):
@@ -48,7 +49,7 @@ class SafeTracker(Tracker):
         super().__init__(*parts, **named)
         layout, steering = self.layout, self.steering
         numbers = {s: len(layout.measurement[s]) for s in layout.streams if s not in layout.sets}
-        self.evidence = evidence.Evidence(
+        seeing = evidence.Evidence(
             self.floor.model,
             self.features,
             layout.streams,
@@ -57,38 +58,53 @@ class SafeTracker(Tracker):
             any_rate=steering.error_seconds > 0,
             driven=bool(layout.control),
         )
-        self.signs = tuple(self.evidence.signs)
+        self.signs, self.familiarity = tuple(seeing.signs), seeing.familiarity
         self.set_networks = nn.ModuleList(
             SetNetwork(len(layout.measurement[s]), len(layout.features_of(s)), steering.set_hidden)
             for s in layout.sets
         )
+        # The powers of the floor's factors on each stream's noise, and on the process noise.
+        start = torch.full((len(layout.streams) + 1,), float(self.floor_settings.reliance))
+        self.reliance = nn.Parameter(start, requires_grad=self.floor_settings.reliance > 0)
         prior = Gaussian(self.prior_mean, self.prior_covariance)
-        self.steered = steered.Steered(
+        filtering = steered.Steered(
             model_of(self.ekf, layout, prior), steering.reject, steering.mask
         )
+        # In a tuple, or the checkpoint would hold their models a second time.
+        self._steps = seeing, filtering
+
+    @property
+    def evidence_step(self) -> evidence.Evidence:
+        return self._steps[0]
+
+    @property
+    def steered_step(self) -> steered.Steered:
+        return self._steps[1]
 
     def initial_state(self, batch: Batch) -> State:
         first, model = batch.dt[:, 0], self.floor.model
         return State(
             self.floor.start(observed(self.layout, batch), batch.dt),
-            self.evidence.start(first),
+            self.evidence_step.start(first),
             self.prior_mean.new_zeros(len(first), cast(int, self.network.memory_size)),
-            Belief(*(x.to(first).expand(len(first), *x.shape) for x in model.prior)),
+            steered.Memory(
+                Belief(*(x.to(first).expand(len(first), *x.shape) for x in model.prior)),
+                first.new_zeros(len(first), len(self.streams)),
+            ),
         )
 
     def run(self, batch: Batch, state: State, weights_only: bool = False) -> tuple[Outcome, State]:
         return self._run(batch, state, weights_only)[:2]
 
     @torch.no_grad()
-    def watch(self, batch: Batch, state: State) -> tuple[Summary, evidence.Seen, State]:
+    def watch(self, batch: Batch, state: State) -> tuple[Summary, Rhythm, evidence.Seen, State]:
         """Run the floor, and make of it what the network sees."""
         streams, control = observed(self.layout, batch), self.control_of(batch)
         found, rhythm, _, memory = self.floor(streams, batch.dt, control, state.floor)
         undriven = batch.control[..., :1].isnan().to(batch.dt)
         row = evidence.Row(batch.dt, streams, batch.features, found, rhythm, undriven)
-        noted, seen = scan(self.evidence, state.evidence, row, self.scan_backend)
-        found = found._replace(support=_while_alive(streams, found.support, rhythm.alive))
-        return found, seen, state._replace(floor=memory, evidence=noted)
+        noted, seen = scan(self.evidence_step, state.evidence, row, self.scan_backend)
+        return found, rhythm, seen, state._replace(floor=memory, evidence=noted)
 
     def fit_sets(self, sample: Batch) -> None:
         """Take the scales of the sets' reliability columns from training data."""
@@ -99,21 +115,21 @@ class SafeTracker(Tracker):
 
     def fit_familiarity(self, samples: list[Batch]) -> None:
         """Note what the training data is like."""
-        signs = [self.watch(one, self.initial_state(one))[1].signs[one.valid] for one in samples]
-        self.evidence.familiarity.fit(torch.cat(signs))
+        signs = [self.watch(one, self.initial_state(one))[2].signs[one.valid] for one in samples]
+        self.familiarity.fit(torch.cat(signs))
         if self.layout.control:  # a control that training lacked can only help
-            self.evidence.familiarity.low[self.signs.index(evidence.UNDRIVEN)] = 0
+            self.familiarity.low[self.signs.index(evidence.UNDRIVEN)] = 0
 
     def _run(self, batch: Batch, state: State, weights_only: bool) -> tuple[Outcome, State, _Pass]:
-        found, seen, state = self.watch(batch, state)
+        found, rhythm, seen, state = self.watch(batch, state)
         outputs, memory = self.network(seen.inputs, state.network)
         plain = len(self.streams) - len(self.layout.sets)
         commands = self.steering.decode(
             outputs.to(batch.dt.dtype), plain, batch.measured.shape[-1], weights_only
         )
         with torch.autocast(batch.dt.device.type, enabled=False):
-            row = self._orders(batch, found, commands, seen.pace)
-            belief, result = scan(self.steered, state.belief, row, self.scan_backend)
+            row = self._orders(batch, found, rhythm, commands, seen.pace)
+            after, result = scan(self.steered_step, state.steered, row, self.scan_backend)
             # A network that says nothing, or that meets strange input, leaves the floor as it is.
             say = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
             if not (self.training and torch.is_grad_enabled()):
@@ -135,14 +151,16 @@ class SafeTracker(Tracker):
         outcome = Outcome(
             track, steered_track, as_track(found, row.streams), seen.strangeness, rows
         )
-        return outcome, state._replace(network=memory, belief=belief), done
+        return outcome, state._replace(network=memory, steered=after), done
 
     def _orders(
-        self, batch: Batch, found: Summary, commands: Commands, pace: Tensor
+        self, batch: Batch, found: Summary, rhythm: Rhythm, commands: Commands, pace: Tensor
     ) -> steered.Row:
         layout, rule, settings = self.layout, commands.weights, self.floor_settings
         if commands.correction is not None:
-            shift = 2 * self.features.unit * bounded(commands.correction, _MOST_CORRECTION)
+            usual = self.features.unit
+            limit = _MOST_CORRECTION * (usual + self._deviations(found))
+            shift = limit * (2 * usual * commands.correction / limit).tanh()
             batch = batch._replace(measured=batch.measured + shift)
         streams, orders = list(observed(layout, batch)), []
         slopes = torch.zeros_like(rule.logits) if rule.slopes is None else rule.slopes
@@ -168,7 +186,7 @@ class SafeTracker(Tracker):
                 shifted = reading.measured + unit * bounded(correction, _MOST_CORRECTION)
                 streams[index] = stream._replace(measured=stream.like(shifted))
 
-        control, scale = self.control_of(batch), (settings.reliance * found.log_agility).exp()
+        control, scale = self.control_of(batch), (self.reliance[-1] * found.log_agility).exp()
         if isinstance(self.ekf.motion, DampedVelocity):
             control = commands.damping
         variance = found.covariance.diagonal(0, -2, -1)[..., : self.ekf.motion.dims].sum(-1)
@@ -178,7 +196,9 @@ class SafeTracker(Tracker):
             control=control,
             streams=tuple(streams),
             orders=tuple(orders),
-            log_noise=settings.reliance * found.log_noise + self._log_redundancy(pace),
+            rhythm=rhythm,
+            log_noise=self.reliance[:-1] * found.log_noise + self._log_redundancy(pace),
+            floor_noise=found.log_noise - self._learned_noise(batch.dt),
             process_scale=scale
             if commands.process_scale is None
             else scale * commands.process_scale,
@@ -190,6 +210,22 @@ class SafeTracker(Tracker):
     def _log_redundancy(self, pace: Tensor) -> Tensor:
         """(B, T, M): of how many reports, `pace` seconds apart, share one error."""
         return (self.steering.error_seconds / pace).clamp_min(1).log()
+
+    def _deviations(self, found: Summary) -> Tensor:
+        """(B, T, C): the noise that the floor finds in each number of the plain streams."""
+        layout, factors = self.layout, (found.log_noise / 2).exp()
+        parts = [
+            units(sensor, len(layout.measurement[stream]), factors) * factors[..., index, None]
+            for index, (stream, sensor) in enumerate(self.configured_filter().sensors.items())
+            if stream not in layout.sets
+        ]
+        return torch.cat([factors[..., :0], *parts], -1)
+
+    def _learned_noise(self, like: Tensor) -> Tensor:
+        """(M,): the logarithm of the factor by which training has changed each stream's noise."""
+        pairs = zip(self.steered_step.model.sensors, self.floor.model.sensors, strict=True)
+        ratios = [deviations(new, like) / deviations(old, like) for new, old in pairs]
+        return torch.stack([2 * ratio.detach().log().mean() for ratio in ratios])
 
     def _ahead(self, belief: Gaussian, row: steered.Row) -> Gaussian:
         if self.latency is None:
@@ -228,7 +264,7 @@ class SafeTracker(Tracker):
         base = smooth_bank(model, bank, rhythm, batch.dt, self.scan_backend)
         row, result, causal = done.row, done.result, outcome.track
         own = smooth_path(
-            self.steered.model,
+            self.steered_step.model,
             result.belief,
             result.adopted < 0.3,
             row.dt,
@@ -240,8 +276,3 @@ class SafeTracker(Tracker):
         base_track, own_track = tracks
         track = self._blend(base_track, own_track, done, (done.share > 0).to(batch.dt))
         return track._replace(weights=causal.weights)
-
-
-def _while_alive(streams: tuple[Observed, ...], support: tuple[Any, ...], alive: Tensor) -> Any:
-    rows = zip(streams, support, alive.split(1, -1), strict=True)
-    return tuple(stream.like(bare(own) * factor) for stream, own, factor in rows)

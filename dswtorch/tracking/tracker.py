@@ -209,6 +209,7 @@ class Tracker(nn.Module):
                 _live_steps[self] = None
                 # A trace is of one number of rows, so sets stay with the kernels.
                 if rows.dt.is_cpu and self.ekf.backend != "torch" and not self.layout.sets:
+                    self.layout.fill_caches()  # or the step would seem to keep a state
                     # Through a twin with the same parts, which does not keep this one alive.
                     _live_steps[self] = compile_live(copy.copy(self)._step, (rows, state))
             return (_live_steps[self] or self._step)(rows, state)

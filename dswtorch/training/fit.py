@@ -159,5 +159,5 @@ def check_settings(config: Mapping[str, Any]) -> None:
         raise InputError(f"seed must be a whole number from 0, not {config['seed']}")
     if config["objective"]["loss"] not in LOSSES:
         raise InputError(f"objective.loss must be one of {LOSSES}")
-    if (name := config["optimizer"]["name"]) not in ("adamw", "sgd"):
-        raise InputError(f"optimizer.name must be adamw or sgd, not {name!r}")
+    if (name := config["optimizer"]["name"]) not in ("muon", "adamw", "sgd"):
+        raise InputError(f"optimizer.name must be muon, adamw or sgd, not {name!r}")

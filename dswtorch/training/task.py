@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dswtorch.errors import DivergenceError, InputError
 from dswtorch.tracking.checkpoint import FORMAT_VERSION
+from dswtorch.training.muon import Muon
 
 _MOST_SKIPPED_IN_A_ROW = 10
 
@@ -194,11 +195,12 @@ class Task(LightningModule):
     def configure_optimizers(self) -> Any:
         settings, groups = self.config["optimizer"], self.parameter_groups()
         common = {"lr": settings["lr"], "weight_decay": settings["weight_decay"]}
+        adam = Muon if settings["name"] == "muon" else torch.optim.AdamW
         optimizer = (
             torch.optim.SGD(groups, **common)
             if settings["name"] == "sgd"
             # A fused one unscales float16's gradients itself, which is too late to clip them.
-            else torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=self._scaler is None, **common)
+            else adam(groups, betas=(0.9, 0.98), fused=self._scaler is None, **common)
         )
         steps = max(self.trainer.estimated_stepping_batches, 1)
         if steps == float("inf"):

@@ -1,7 +1,8 @@
 """The DSW-EKF that a network steers, on a lead that the floor holds.
 
-Two bounds hold whatever the network says. A row that no hypothesis of the floor explains has
-weight 0. And the belief stays within `reach` of the floor's, which one wild row does not widen.
+Two bounds hold whatever the network says, both in deviations that the floor has measured. A row
+that is far from the belief and from every hypothesis of the floor has weight 0. And a belief that
+no stream has lately confirmed stays within `reach` of the floor's.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,19 @@ from torch import Tensor, nn
 
 from dswtorch.filters import steps
 from dswtorch.filters.safe.sensing import Model, Observed, Rowwise, Surprise, bare, update
+from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import NIS_SCALE, SoftmaxWeights, apply_rule
+
+_GATE = 20.0  # on the normalised squared innovation; the weight is 0 at one and a half times this
+_RECENT = 0.2  # the newest row's part in the share that confirms the belief
+_CONFIRMED = 0.25  # the share below which the lead begins to pull
+_SILENCE = 0.15  # the power of a stream's freshness with which its word fades
+
+
+class Memory(NamedTuple):
+    belief: Belief
+    recent: Tensor  # (B, M): the share of each stream's last rows that were near the belief
 
 
 class Orders(NamedTuple):
@@ -28,7 +40,9 @@ class Row(NamedTuple):
     control: Tensor | None  # (B, Du)
     streams: tuple[Observed, ...]
     orders: tuple[Orders, ...]
-    log_noise: Tensor  # (B, M)
+    rhythm: Rhythm
+    log_noise: Tensor  # (B, M): of the factor on the learned noise
+    floor_noise: Tensor  # (B, M): the same factor that would give the floor's noise
     process_scale: Tensor  # (B,)
     floor: Belief  # (B,)
     reach: Tensor  # (B,): a squared distance
@@ -55,9 +69,9 @@ class Steered(nn.Module):
         super().__init__()
         self.model, self.reject, self.mask = model, reject, mask
 
-    def forward(self, belief: Belief, row: Row) -> tuple[Belief, Result]:
+    def forward(self, memory: Memory, row: Row) -> tuple[Memory, Result]:
         model = self.model
-        belief = steps.predict(belief, model.motion, row.dt, row.control, row.process_scale)
+        belief = steps.predict(memory.belief, model.motion, row.dt, row.control, row.process_scale)
         belief = Belief(belief.mean[:, None], belief.root[:, None])
         precision = (-row.log_noise).exp()[..., None, None].unbind(1)
         surprises = model.confront(row.streams, belief)
@@ -65,7 +79,8 @@ class Steered(nn.Module):
             s.scaled(p.sqrt()).misfit()[0][..., 0]
             for s, p in zip(surprises, precision, strict=True)
         ]
-        weights, gains = self._weigh(row, nis, surprises)
+        support, recent = self._admit(belief.mean.detach(), memory.recent, row)
+        weights, gains = self._weigh(row, nis, surprises, support)
         scaled = [
             w[..., None] * gain * p for w, gain, p in zip(weights, gains, precision, strict=True)
         ]
@@ -73,7 +88,10 @@ class Steered(nn.Module):
 
         away = model.wrapped(mean - row.floor.mean)
         squared = away[:, : model.motion.dims].square().sum(-1)
-        kept = ((1 - row.adopt) * (row.reach / squared.maximum(row.reach)).sqrt())[:, None]
+        say = row.rhythm.alive * row.rhythm.fresh**_SILENCE
+        free = (2 * (recent * say).amax(-1) / _CONFIRMED - 1).clamp(0.0, 1.0)
+        within = (row.reach / squared.maximum(row.reach)).sqrt()
+        kept = ((1 - row.adopt) * (within + free * (1 - within)))[:, None]
         parts = (
             (kept + 1e-9).sqrt()[..., None] * root,
             (1 + 1e-6 - kept).sqrt()[..., None] * row.floor.root,
@@ -82,10 +100,23 @@ class Steered(nn.Module):
             model.wrapped(row.floor.mean + kept * away), steps.triangularize(torch.cat(parts, -1))
         )
         marked = tuple(map(Observed.like, row.streams, weights))
-        return belief, Result(belief, marked, 1 - kept[:, 0])
+        return Memory(belief, recent), Result(belief, marked, 1 - kept[:, 0])
+
+    def _admit(self, mean: Tensor, recent: Tensor, row: Row) -> tuple[list[Tensor], Tensor]:
+        """How far each stream's rows (B, J) may count, for a predicted `mean` (B, 1, Dx)."""
+        surprises = self.model.confront(row.streams, Belief(mean, row.floor.root[:, None]))
+        support, shares = [], []
+        for m, (stream, surprise) in enumerate(zip(row.streams, surprises, strict=True)):
+            squares = surprise.scaled((-row.floor_noise[:, m, None, None] / 2).exp()).misfit()[0]
+            near = (3 - 2 * squares[..., 0].detach() / _GATE).clamp(0.0, 1.0) * stream.present
+            count = stream.total(stream.present.to(near.dtype))
+            shares.append(stream.total(near) / count.clamp_min(1))
+            support.append(near.maximum(bare(row.orders[m].support)) * row.rhythm.alive[:, m, None])
+        change = (torch.stack(shares, -1) - recent).where(row.rhythm.span > 0, 0)
+        return support, recent + _RECENT * change
 
     def _weigh(
-        self, row: Row, nis: list[Tensor], surprises: list[Surprise]
+        self, row: Row, nis: list[Tensor], surprises: list[Surprise], support: list[Tensor]
     ) -> tuple[list[Tensor], list[float]]:
         """Each stream's weights (B, J) up to 1, and the factor that makes those of no orders 1.
 
@@ -100,9 +131,7 @@ class Steered(nn.Module):
             rule = SoftmaxWeights(
                 torch.cat([scores[i] for i in plain], 1), None, self.reject, self.mask
             )
-            heard = torch.cat([bare(row.orders[i].support) > 0 for i in plain], 1)
+            heard = torch.cat([support[i] > 0 for i in plain], 1)
             for index, share in zip(plain, apply_rule(rule, None, heard).split(1, 1), strict=True):
                 weights[index], gains[index] = share, len(plain) + self.reject
-        return [
-            w * bare(orders.support) for w, orders in zip(weights, row.orders, strict=True)
-        ], gains
+        return [w * own for w, own in zip(weights, support, strict=True)], gains
