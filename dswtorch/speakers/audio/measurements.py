@@ -119,7 +119,10 @@ class Enhancer:
         live_pairs = live[:, self._pairs].all(dim=2).float().mean(dim=1, keepdim=True)
         cross = torch.view_as_real(phat_cross_spectra(frames, self._pairs))
         cross = cross * (weight / live_pairs.clamp_min(1e-3))[..., None]
-        levels = (weight, power * speech.gain.square(), speech.noise, speech.log_ratio)
+        # What one channel hears alone, or seems to as it is left out, is no voice.
+        evidence = speech.log_ratio.mean(dim=2, keepdim=True)
+        evidence = evidence.minimum(4 * evidence.median(dim=1, keepdim=True).values.clamp_min(0.05))
+        levels = (weight, power * speech.gain.square(), speech.noise, evidence)
         return cross, torch.stack([part.mean(dim=(1, 2)) for part in levels], dim=-1)
 
 

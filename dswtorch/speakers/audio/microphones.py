@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from dswtorch.errors import InputWarning
+from dswtorch.speakers.audio.placement import PlacementCheck
 from dswtorch.speakers.geometry.rig import Rig, is_line
 from dswtorch.speakers.media.sound import RATE
 
@@ -22,14 +23,16 @@ _WINDOW = np.hanning(_FRAME).astype(np.float32)
 _COPY = 1e-5  # the share of a channel's power that another leaves unexplained
 _COHERENT = 0.2  # the coherence at which the array is hearing one sound
 _DEAF = 0.25  # of the usual coherence
+_BURST = 16  # how many times its usual share of the power a channel has in a noise of its own
 _PATIENCE = 8  # chunks for which a fault lasts before it is named
 
 
 class MicrophoneCheck:
     """Takes blocks (C, N) at 16 kHz, and returns them up to 64 ms later, fit for directions.
 
-    A channel that is silent, deaf to what its neighbours hear, or a copy becomes zeros, and one
-    of opposite polarity is turned over. If what remains cannot tell a direction, all are zeros.
+    A channel that is silent, deaf to what its neighbours hear, a copy, or in a burst of its own
+    noise becomes zeros, and one of opposite polarity is turned over. If what remains cannot tell a
+    direction, all are zeros. Delays that do not fit the rig are only named.
     Each fault is named in one warning. A verdict rests only on the sound so far.
     """
 
@@ -46,6 +49,9 @@ class MicrophoneCheck:
         self._gram = np.zeros((count, count))
         self._deaf, self._signs = np.zeros(count, bool), np.ones(count, np.float32)
         self._copied = np.zeros(count, bool)
+        self._usual_excess: np.ndarray | None = None
+        self._burst_count = np.zeros(count, int)
+        self._placement = PlacementCheck(rig)
         self._held = np.empty((count, 0), np.float32)
         self._lasted: dict[str, int] = {}
         self._named: set[str] = set()
@@ -85,8 +91,31 @@ class MicrophoneCheck:
         elif not usable.all() and not self._tells_direction(usable):
             faults.append("the microphones that remain cannot tell a direction, so none is given")
             usable[:] = False
+        bursts = self._bursts(chunk, usable)
+        self._burst_count += bursts
+        faults.append(_named(self._burst_count >= _PATIENCE, "noisy at times", "left out then"))
+        usable &= ~bursts
+        gains = self._signs * (usable & (not bursts.any() or self._tells_direction(usable)))
+        if self._placement(chunk * gains[:, None]):
+            faults.append(
+                f"the delays between its channels fit no direction for {self._rig.source}, so the "
+                "track may be wrong; check the order of the channels, and the microphones' places"
+            )
         self._warn([fault for fault in faults if fault])
-        return self._signs * usable
+        return gains
+
+    def _bursts(self, chunk: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """(C,): the channels that are suddenly far louder than any neighbour: a crackle, a rub."""
+        power = np.log(np.diff(chunk).var(axis=1, dtype=float).clip(1e-30))
+        compared = self._near & usable[self._others] & usable[:, None]
+        apart = power[:, None] - power[self._others]
+        if self._usual_excess is None:
+            self._usual_excess = apart.copy()
+        excess = apart - self._usual_excess
+        # By small steps, so that it follows the median: the gains, and not the bursts.
+        self._usual_excess += np.where(compared, excess.clip(-0.2, 0.2), excess)
+        least = np.where(compared, np.minimum(excess, apart), np.inf).min(axis=1)
+        return (compared.sum(axis=1) >= 2) & (least > np.log(_BURST))
 
     def _compare(self, chunk: np.ndarray, silent: np.ndarray) -> None:
         """Update which channels are deaf or turned over, whenever the others hear one sound."""

@@ -1,0 +1,72 @@
+import warnings
+
+import numpy as np
+import pytest
+
+from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.recording import open_recording
+from dswtorch.speakers.scenes.voices import babble
+from dswtorch.speakers.single.extraction import measure
+from tests.speakers.recordings import SQUARE, plane_wave
+
+RNG = np.random.default_rng(0)
+ANGLES = np.arange(6) * np.pi / 3
+RING = 0.06 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES), 0 * ANGLES])
+VOICE = 0.1 * np.pad(babble(2, RNG), (4000, 12_000))  # from 0.25 to 2.25 s of 3
+NOISE = RNG.normal(0, 1, (7, len(VOICE)))
+TIME = np.arange(len(VOICE)) / 16_000
+
+
+def heard(microphones=RING):
+    return plane_wave(VOICE, microphones, 70, 20) + 1e-3 * NOISE[: len(microphones)]
+
+
+def listen(samples, rig):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        table = measure(open_recording((samples, 16_000), None, rig)).table
+    return table.time, table.columns["audio.azimuth_deg"], [str(one.message) for one in caught]
+
+
+FAULTS = {
+    "hiss": (lambda x: NOISE[6], "channel 2 is unlike the others"),
+    "hum": (lambda x: np.sin(314 * TIME) + 1e-4 * NOISE[6], "channel 2 is unlike the others"),
+    "playback": (lambda x: x[1, ::-1], "channel 2 is unlike the others"),
+    "copy": (lambda x: 0.5 * x[4], "channels 2, 5 are copies"),
+    "polarity": (lambda x: -x[1], "channel 2 is of opposite polarity"),
+    "dies": (lambda x: x[1] * (TIME < 1), "channel 2 is silent"),
+    "rubs": (lambda x: x[1] + NOISE[6] * (TIME % 0.6 > 0.45), "channel 2 is"),
+    "quiet": (lambda x: x[1] / 50, None),
+    "offset": (lambda x: x[1] + 0.5, None),
+}
+
+
+@pytest.mark.parametrize(("spoil", "named"), FAULTS.values(), ids=FAULTS)
+def test_a_bad_microphone_is_named_and_gives_no_false_direction_or_voice(spoil, named):
+    samples = heard()
+    samples[1] = spoil(samples)
+    time, azimuth, messages = listen(samples, Rig(RING))
+    assert np.nanmedian(azimuth) == pytest.approx(70, abs=2)
+    assert np.isfinite(azimuth).sum() > 15 and np.isnan(azimuth[time > 2.5]).all()
+    assert any(named in message for message in messages) if named else not messages
+
+
+@pytest.mark.parametrize(
+    ("samples", "microphones"),
+    [
+        (heard()[[0, 2, 1, 4, 5, 3]], RING),
+        (heard(SQUARE)[[1, 0, 2, 3]], SQUARE),
+        (heard(2.54 * SQUARE), SQUARE),
+        (np.vstack([np.roll(heard(SQUARE)[:1], 10), heard(SQUARE)[1:]]), SQUARE),
+    ],
+    ids=["surround order", "swapped cables", "inches", "a late channel"],
+)
+def test_delays_that_do_not_fit_the_rig_are_named(samples, microphones):
+    assert any("fit no direction" in message for message in listen(samples, Rig(microphones))[2])
+
+
+@pytest.mark.parametrize("name", ["respeaker/three_50cm_1.wav", "aira/2source/audio.flac"])
+def test_real_arrays_with_several_voices_pass(shared_data, name):
+    rig = shared_data / "aira/2source/rig.yaml" if "aira" in name else Rig(SQUARE * 0.02285 / 0.04)
+    sound = open_recording(shared_data / name, None, rig).sound
+    assert listen(sound.read()[:, :160_000], rig)[2] == []
