@@ -23,7 +23,7 @@ def write_media(path, pictures, times, sound=None, sound_start=0.0, codec="mpeg4
     """
     with av.open(str(path), "w") as container:
         video = container.add_stream(codec, 25, {"qmax": "3"})
-        video.height, video.width = pictures[0].shape
+        video.codec_context.height, video.codec_context.width = pictures[0].shape
         video.codec_context.time_base = tick = Fraction(1, 25 if path.suffix == ".avi" else 1000)
         if shape:
             video.codec_context.sample_aspect_ratio = shape
@@ -62,6 +62,11 @@ def encode_sound(path, tracks, codec, layout, rate=48_000):
             frame.sample_rate, frame.pts = rate, 0
             container.mux([*stream.encode(frame), *stream.encode()])
     return path
+
+
+def tones(count):
+    """Channel k hums at 40 + 10k Hz, low enough for a codec's subwoofer channel. 48 kHz."""
+    return 0.3 * np.sin(2 * np.pi * (40 + 10 * np.arange(count))[:, None] * np.arange(48e3) / 48e3)
 
 
 def blank_pictures(count, shape=(48, 64)):

@@ -65,3 +65,10 @@ def packet_spans(
     if reached < stated - _SLACK - (spans[-1][0] - spans[0][0]) / len(spans):
         raise InputError(f"{path}: is truncated: it ends at {last:.1f} s of {stated:.1f} s")
     return spans
+
+
+def track_channels(path: Path) -> list[int]:
+    """How many channels each track of a video's sound has."""
+    with open_container(path) as container:
+        codecs = [stream.codec_context for stream in container.streams.audio]
+        return [codec.channels for codec in codecs if codec]

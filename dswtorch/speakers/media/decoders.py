@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 import soundfile
-import torch
 
 from dswtorch.data.decoding import check_file
 from dswtorch.errors import InputError, InputWarning
@@ -84,7 +83,7 @@ def held_source(samples: Any, rate: int) -> Source:
 
 def as_samples(samples: Any, name: str) -> np.ndarray:
     """An array or tensor as float32 with two axes. Integers are scaled as in a WAV file."""
-    values = np.asarray(samples.numpy(force=True) if torch.is_tensor(samples) else samples)
+    values = np.asarray(samples.numpy(force=True) if hasattr(samples, "detach") else samples)
     if values.ndim not in (1, 2) or values.dtype.kind not in "fiu":
         found = f"{values.dtype} of shape {values.shape}"
         raise InputError(f"{name}: expected real numbers (samples, channels), not {found}")

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
-import torch
 from av import VideoFrame
 from av.video.reformatter import VideoReformatter
 
@@ -69,7 +68,7 @@ class Video:
         reformatter, size, previous = VideoReformatter(), self._decoded.tolist(), -np.inf
         with open_container(self.path) as container:
             offset = self.start_time - origin(container)
-            container.streams.video[0].thread_type = "AUTO"
+            container.streams.video[0].codec_context.thread_type = "AUTO"
             for frame in container.decode(video=0):
                 if frame.time is not None:
                     time = frame.time + offset
@@ -111,7 +110,7 @@ class HeldVideo(Video):
 
 def as_picture(given: Any, colour: bool, name: str) -> np.ndarray:
     """A copy of a grey or RGB array or tensor, as uint8 (H, W, 3) with `colour`, or else (H, W)."""
-    picture = np.array(given.numpy(force=True) if torch.is_tensor(given) else given, order="C")
+    picture = np.array(given.numpy(force=True) if hasattr(given, "detach") else given, order="C")
     if picture.ndim == 3 and len(picture) == 3 and picture.shape[2] > 4:  # as torchvision has it
         picture = np.ascontiguousarray(picture.transpose(1, 2, 0))
     has_sides = picture.ndim >= 2 and min(picture.shape[:2]) > 4

@@ -11,9 +11,10 @@ from dswtorch.data.folders import natural_order
 from dswtorch.errors import InputError, InputWarning
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig, RigLike, as_rig
+from dswtorch.speakers.media.containers import track_channels
 from dswtorch.speakers.media.frames import HeldVideo, Video
 from dswtorch.speakers.media.pcm import Stated
-from dswtorch.speakers.media.sound import Audio, Sound, track_channels
+from dswtorch.speakers.media.sound import Audio, Sound
 
 SOUND_SUFFIXES = (".wav", ".flac", ".ogg", ".aif", ".aiff", ".w64", ".rf64", ".caf")
 _LAST_RESORT = (".opus", ".raw", ".pcm")  # often copies of a file beside them

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dswtorch.data.folders import natural_order
 from dswtorch.errors import InputError, InputWarning
-from dswtorch.speakers.media.containers import open_container
+from dswtorch.speakers.media.containers import track_channels
 from dswtorch.speakers.media.decoders import Source, held_source, open_sources
 from dswtorch.speakers.media.pcm import Stated
 from dswtorch.speakers.media.resampling import RATE as RATE
@@ -69,18 +69,20 @@ class Sound:
     def blocks(self) -> Iterator[Tensor]:
         """Consecutive float32 blocks (C, N) at `rate`, the first starting at time 0."""
         resample = Resampler(self.recorded_rate)
-        yield from (block for block in map(resample, self.recorded_blocks()) if block.numel())
+        for recorded in self.recorded_blocks():
+            if (block := resample(torch.from_numpy(recorded))).numel():
+                yield block
         if (rest := resample.finish()) is not None:
             yield rest
 
-    def recorded_blocks(self) -> Iterator[Tensor]:
-        """The same at `recorded_rate`."""
+    def recorded_blocks(self) -> Iterator[np.ndarray]:
+        """The same as arrays, at `recorded_rate`."""
         size = self.recorded_rate * _BLOCK_SECONDS
         streams = [_in_blocks(_checked(source), size) for source in self._sources]
         for parts in zip(*streams, strict=False):
             length = min(part.shape[1] for part in parts)
             block = np.concatenate([part[:, :length] for part in parts])
-            yield torch.from_numpy(block[self._chosen])
+            yield block[self._chosen]
 
     def read(self) -> Tensor:
         """The whole sound (C, N) at `rate`."""
@@ -90,13 +92,6 @@ class Sound:
 def sound_channels(path: Path) -> int:
     """How many channels the first track of a video's sound has; 0 if it is silent."""
     return next(iter(track_channels(path)), 0)
-
-
-def track_channels(path: Path) -> list[int]:
-    """How many channels each track of a video's sound has."""
-    with open_container(path) as container:
-        codecs = [stream.codec_context for stream in container.streams.audio]
-        return [codec.channels for codec in codecs if codec]
 
 
 def check_samples(samples: np.ndarray, name: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Headers, bare samples and the order of channels, in files and in pipes."""
+"""Headers, bare samples and the choice of channels, in files and in pipes."""
 
 import io
 import struct
@@ -15,7 +15,7 @@ from dswtorch.speakers.media.pcm import Stated
 from dswtorch.speakers.media.pipe import SoundPipe
 from dswtorch.speakers.media.recording import open_recording
 from dswtorch.speakers.media.sound import Sound
-from tests.speakers.recordings import SQUARE, encode_sound
+from tests.speakers.recordings import SQUARE, encode_sound, tones
 
 pytestmark = pytest.mark.filterwarnings("error::dswtorch.InputWarning")
 
@@ -84,11 +84,6 @@ def test_a_header_that_was_written_to_a_pipe(tmp_path, size):
     data = as_file()[:40] + struct.pack("<I", size) + as_file()[44:]
     np.testing.assert_array_equal(read(tmp_path, data), SAMPLES)
     np.testing.assert_array_equal(piped(data), SAMPLES)
-
-
-def test_flac_of_unknown_length(tmp_path):
-    data = as_file(kind="FLAC")
-    np.testing.assert_array_equal(read(tmp_path, data[:22] + bytes(4) + data[26:]), SAMPLES)
 
 
 def test_one_wav_file_after_another(tmp_path):
@@ -161,31 +156,8 @@ def test_a_bad_pipe_gets_its_cause(data, cause):
         piped(data)
 
 
-def tones(count):
-    """Channel k hums at 40 + 10k Hz, low enough for a codec's subwoofer channel."""
-    return 0.3 * np.sin(2 * np.pi * (40 + 10 * np.arange(count))[:, None] * np.arange(48e3) / 48e3)
-
-
 def order(sound):
     return ((np.abs(np.fft.rfft(sound.read(), 16_000)).argmax(axis=1) - 40) / 10).round().tolist()
-
-
-@pytest.mark.parametrize(("count", "layout"), [(3, "3.0"), (6, "5.1"), (8, "7.1")])
-@pytest.mark.parametrize(
-    ("codec", "suffix"), [("libopus", "opus"), ("aac", "m4a"), ("flac", "mka")]
-)
-def test_channels_come_back_in_the_order_that_ffmpeg_was_given(
-    tmp_path, codec, suffix, count, layout
-):
-    path = encode_sound(tmp_path / f"a.{suffix}", [tones(count)], codec, layout)
-    assert order(Sound(path)) == list(range(count))
-
-
-@pytest.mark.parametrize("count", [6, 8])
-@pytest.mark.parametrize("form", [("OGG", "VORBIS"), ("OGG", "OPUS"), ("CAF", "ALAC_16")])
-def test_channels_come_back_in_the_order_that_libsndfile_was_given(tmp_path, form, count):
-    soundfile.write(tmp_path / "a", tones(count).T, 48_000, format=form[0], subtype=form[1])
-    assert order(Sound(tmp_path / "a")) == list(range(count))
 
 
 def test_a_track_for_each_microphone(tmp_path):

@@ -6,7 +6,6 @@ import torch
 from dswtorch.errors import InputError, InputWarning
 from dswtorch.speakers.audio.spectra import spectra
 from dswtorch.speakers.media.sound import Sound
-from tests.speakers.recordings import blank_pictures, write_media
 
 NOISE = np.random.default_rng(0).uniform(-0.5, 0.5, (4, 16_000)).astype(np.float32)
 
@@ -25,11 +24,6 @@ def test_a_pattern_takes_the_microphones_in_numeric_order(tmp_path):
     for number, channel in zip((1, 2, 9, 10), NOISE, strict=True):
         soundfile.write(tmp_path / f"mïc {number}.wav", channel, 16_000, "FLOAT")
     np.testing.assert_array_equal(Sound(tmp_path / "mïc *.wav").read(), NOISE)
-
-
-def test_sound_inside_a_video_is_placed_by_its_time_stamps(tmp_path):
-    path = write_media(tmp_path / "a.mkv", blank_pictures(15), np.arange(15) / 10, NOISE, 0.5)
-    np.testing.assert_array_equal(Sound(path).read(), np.pad(NOISE, ((0, 0), (8000, 0))))
 
 
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "rf64", "w64"])

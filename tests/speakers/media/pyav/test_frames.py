@@ -1,14 +1,15 @@
 from dataclasses import replace
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import soundfile
 
 from dswtorch.errors import InputError
 from dswtorch.speakers.geometry.camera import Camera
+from dswtorch.speakers.media.decoders import open_sources
 from dswtorch.speakers.media.frames import Frame, Video
-from dswtorch.speakers.media.sound import Sound
+from dswtorch.speakers.media.pcm import Stated
 from dswtorch.speakers.media.writing import write_video
 from tests.speakers.recordings import blank_pictures, set_display_matrix, write_media
 
@@ -77,12 +78,13 @@ def test_a_truncated_video_is_refused(tmp_path, suffix):
 
 @pytest.mark.parametrize("start", [0.5, -0.25])
 def test_written_sound_stays_in_step_with_the_picture(tmp_path, start):
-    click = np.zeros((44_100 * 2, 4))
-    click[44_100:44_110] = 0.9
-    soundfile.write(tmp_path / "a.wav", click, 44_100)
+    click = np.zeros((4, 44_100 * 2), np.float32)
+    click[:, 44_100:44_110] = 0.9
+    sound = SimpleNamespace(recorded_rate=44_100, channels=4, recorded_blocks=lambda: [click])
     frames = [Frame(start + k / 10, np.zeros((49, 65, 3), np.uint8)) for k in range(15)]
-    write_video(tmp_path / "out.mp4", frames, 10, Sound(tmp_path / "a.wav"))
-    heard = Sound(tmp_path / "out.mp4").read()[0].argmax() / 16_000
+    write_video(tmp_path / "out.mp4", frames, 10, sound)
+    (written,) = open_sources(tmp_path / "out.mp4", Stated())
+    heard = np.hstack(list(written.pieces())).argmax() / written.rate
     assert heard == pytest.approx(1 - start, abs=0.005)
     times = [frame.time for frame in Video(tmp_path / "out.mp4").frames()]
     np.testing.assert_allclose(times, np.arange(15) / 10, atol=1e-3)
