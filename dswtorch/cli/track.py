@@ -28,7 +28,7 @@ def main(config: DictConfig) -> None:
 
     try:
         if is_piped(request):
-            from dswtorch.speakers.piped import run_piped
+            from dswtorch.speakers.live.piped import run_piped
 
             run_piped(request, count)
         else:

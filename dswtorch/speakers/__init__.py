@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dswtorch.speakers.interface import track
-    from dswtorch.speakers.live import LiveTracker
+    from dswtorch.speakers.live.tracker import LiveTracker
 
 # These bring Hydra and OpenCV, so each is imported when it is first used.
-_LAZY = {"track": "dswtorch.speakers.interface", "LiveTracker": "dswtorch.speakers.live"}
+_LAZY = {"track": "dswtorch.speakers.interface", "LiveTracker": "dswtorch.speakers.live.tracker"}
 
 __all__ = ["LiveTracker", "track"]
 

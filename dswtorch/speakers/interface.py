@@ -40,7 +40,7 @@ def track(
     request = requests.compose(audio=audio, video=video, rig=rig, tracker=tracker, **settings)
     if not requests.is_piped(request):
         return run(request)
-    from dswtorch.speakers.piped import run_piped
+    from dswtorch.speakers.live.piped import run_piped
 
     pieces: list[pd.DataFrame] = []
     run_piped(request, pieces.append)

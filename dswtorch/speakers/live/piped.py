@@ -16,7 +16,7 @@ import pandas as pd
 from dswtorch.data.writing import as_csv, write_frame
 from dswtorch.errors import InputError
 from dswtorch.speakers import request as requests
-from dswtorch.speakers.live import LiveTracker, check_causal
+from dswtorch.speakers.live.tracker import LiveTracker, check_causal
 from dswtorch.speakers.media.frames import Frame
 from dswtorch.speakers.media.pipe import SoundPipe
 from dswtorch.speakers.media.recording import open_video

@@ -55,4 +55,4 @@ class LiveSpeaker:
     def _frame(self, steps: list[Track], times: np.ndarray) -> pd.DataFrame:
         layout = self._tracker.layout
         measured = Table(self._name, dict.fromkeys(("time", *layout.measured_columns), times))
-        return as_frame(Track.join(steps), layout, measured)
+        return as_frame(Track.join(steps), layout, measured, self._tracker.ekf.motion)

@@ -16,6 +16,7 @@ from dswtorch.speakers import request as requests
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import MAX_MICROPHONES, Rig
 from dswtorch.speakers.interface import decimals
+from dswtorch.speakers.live.single import LiveSpeaker
 from dswtorch.speakers.media.decoders import as_samples
 from dswtorch.speakers.media.frames import as_picture
 from dswtorch.speakers.media.pcm import Stated
@@ -24,7 +25,6 @@ from dswtorch.speakers.media.sound import check_samples
 from dswtorch.speakers.request import Request
 from dswtorch.speakers.single.estimating import tracker_choice
 from dswtorch.speakers.single.measuring import STEP_RATE, Measurer
-from dswtorch.speakers.single.stepping import LiveSpeaker
 from dswtorch.speakers.video.faces import FaceDetector, face_detector
 from dswtorch.tracking.tracker import Tracker
 

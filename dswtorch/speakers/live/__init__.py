@@ -1,0 +1,1 @@
+"""Tracking as the sound and the pictures come: from Python, or from a pipe."""
