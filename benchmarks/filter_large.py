@@ -20,6 +20,8 @@ def compare(state: int, size: int, chosen) -> None:
     )
     ekf = dsw.DSWEKF(dsw.LinearMotion(transition, noise), {"y": dsw.LinearSensor(matrix, 1.0)})
 
+    truth = torch.zeros(chosen.batch, chosen.steps, state)
+
     def ours():
         return ekf({"y": observed}, prior=prior).mean
 
@@ -34,7 +36,7 @@ def compare(state: int, size: int, chosen) -> None:
     line = f"{state:5}{size:10}{ekf.choose_backend().name:>9}"
     for call in (
         lambda run: torch.no_grad()(lambda: [run()]),
-        lambda run: lambda: with_gradients(run(), 0, [observed, noise]),
+        lambda run: lambda: with_gradients(run(), truth, [observed, noise]),
     ):
         own, peer = (timed(call(run), chosen.seconds) for run in (ours, theirs))
         disagreement(own.result, peer.result)

@@ -26,7 +26,7 @@ def kernels(ekf: dsw.DSWEKF) -> dict:
     weights = dsw.SoftmaxWeights(*torch.ones(2, 1, 2, len(observed), requires_grad=True))
     node = ekf(observed, weights, dt=torch.ones(1, 2)).mean.grad_fn
     program: Program = node.plan[0]
-    seeded = (False, False, True, False, False, False)
+    seeded = (False, False, False, True, False, False, False)
     build = partial(program.kernel, "triton")
     return {"forward": build(), "backward": build(seeded, node.needs_input_grad[4:])}
 

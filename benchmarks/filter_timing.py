@@ -76,5 +76,5 @@ def azimuth_problem(batch: int, steps: int):
 
 def with_gradients(estimate, truth, inputs):
     """The estimate, and the gradients of its mean squared error."""
-    gradients = torch.autograd.grad((estimate - truth).square().mean(), inputs)
+    gradients = torch.autograd.grad(torch.nn.functional.mse_loss(estimate, truth), inputs)
     return estimate.detach(), *gradients

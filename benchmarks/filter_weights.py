@@ -48,7 +48,8 @@ def compare(state: int, size: int, streams: int, chosen) -> None:
 
     def training(weights):
         learned = [*ekf.parameters(), *([] if weights is None else [weights])]
-        return with_gradients(ekf(observed, weights).mean, 0, learned)
+        mean = ekf(observed, weights).mean
+        return with_gradients(mean, torch.zeros_like(mean), learned)
 
     def cost(call) -> float:
         """The two are timed in turns, since a machine's pace drifts by more than they differ."""

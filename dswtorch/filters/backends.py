@@ -5,16 +5,18 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.errors import InputError
 from dswtorch.filters import linear, loop
+from dswtorch.filters.checks import doubtful
 from dswtorch.filters.gaussian import Track
-from dswtorch.filters.inputs import Inputs
+from dswtorch.filters.inputs import Inputs, filled
 from dswtorch.filters.loop import System
 from dswtorch.filters.scan import being_transformed, kernel_backend, obstacle, scan
 from dswtorch.filters.steps import Belief
+from dswtorch.filters.tracing.fingerprint import Memo, Recurring
 
 BACKENDS = ("auto", "torch", "fused", "triton", "compiled")
 # A kernel is unrolled, so its code grows with the arithmetic of one step. Beyond the first
@@ -56,7 +58,7 @@ def _choose(backend: str, system: System, device: torch.device) -> BackendChoice
     return BackendChoice(kernel, f"the model can be traced, and the data is on {device.type}")
 
 
-def _examples(system: System, device: torch.device) -> tuple[Belief, Inputs]:
+def _examples(system: System, device: torch.device) -> tuple[Any, Inputs]:
     def row(*shape: int) -> Tensor:
         return torch.ones(1, 1, *shape, device=device)
 
@@ -75,7 +77,7 @@ def _examples(system: System, device: torch.device) -> tuple[Belief, Inputs]:
         features=None,
         noise_roots=(None,) * len(sensors),
     )
-    return Belief(row(motion.size)[0], row(motion.size)[0].diag_embed()), inputs
+    return (Belief(row(motion.size)[0], row(motion.size)[0].diag_embed()), row()[0]), inputs
 
 
 def explain(backend: str, system: System, device: torch.device) -> BackendChoice:
@@ -90,9 +92,15 @@ def explain(backend: str, system: System, device: torch.device) -> BackendChoice
     return BackendChoice("torch", f"the model cannot be traced: {reason}") if reason else choice
 
 
-def _reporting_step(system: System, belief: Belief, row: Inputs) -> tuple[Belief, Track]:
-    belief, weights, log_likelihood = loop.step(system, belief, row)
-    return belief, Track(*belief.gaussian(), weights, log_likelihood)
+def _reporting_step(
+    system: System, carry: tuple[Belief, Tensor], row: Inputs
+) -> tuple[tuple[Belief, Tensor], Track]:
+    """Beside the belief it carries a flag (B,), which is raised if the run needs checking."""
+    belief, weights, log_likelihood = loop.step(system, carry[0], row)
+    reported = belief.gaussian()
+    doubt = doubtful(system.sensors, row, reported, weights if system.weight_function else None)
+    flag = carry[1].detach().masked_fill(doubt, 1)
+    return (belief, flag), Track(*reported, weights, log_likelihood)
 
 
 @cache
@@ -111,15 +119,24 @@ def _compiled_step(system: System, belief: Belief, row: Inputs) -> Any:
     return compiled_step()(system, *pytree.tree_map_only(Tensor, for_any_batch, (belief, row)))
 
 
-def run(backend: str, system: System, prior: Belief, inputs: Inputs) -> Track:
-    """Filter `inputs` from `prior` (B | 1, ...)."""
+def run(
+    backend: str, system: System, prior: Belief, inputs: Inputs, memo: Memo
+) -> tuple[Track, bool]:
+    """Filter `inputs` from `prior` (B | 1, ...), and say whether the run still needs checking."""
     name = _choose(backend, system, prior.mean.device).name
     if name in ("fused", "triton"):
-        return scan(partial(_reporting_step, system), prior, inputs, backend)[1]
+        reporting: Any = partial(_reporting_step, system)
+        # A plain function is often made anew for each call, and would keep its tensors alive.
+        if isinstance(system.weight_function, nn.Module | None):
+            parts = system.motion, *system.sensors, system.iterations, system.weight_function
+            reporting = Recurring(reporting, parts, memo)
+        lowered = filled(0.0, (1,), prior.mean.dtype, prior.mean.device)
+        (_, flags), track = scan(reporting, (prior, lowered), inputs, backend)
+        return track, being_transformed() or type(flags) is not Tensor or any(flags.tolist())
     if backend == "auto" and _arithmetic(system) > QUICK_TO_COMPILE:
         track = linear.run(system, prior, inputs)
         if track is not None:
-            return track
+            return track, True
 
     def step(belief: Belief, row: Inputs) -> tuple[Belief, Any]:
         result = (_compiled_step if name == "compiled" else loop.step)(system, belief, row)
@@ -128,4 +145,4 @@ def run(backend: str, system: System, prior: Belief, inputs: Inputs) -> Track:
     # In a Python loop the covariances are cheaper made all at once.
     beliefs, weights, log_likelihood = scan(step, prior, inputs, "torch")[1]
     mean, covariance = beliefs.gaussian()
-    return Track(mean, covariance, weights, log_likelihood)
+    return Track(mean, covariance, weights, log_likelihood), True

@@ -1,33 +1,68 @@
-"""Looks at a finished track for overflow, and for float32 numbers too coarse for their noise."""
+"""Looks at a finished run for negative inputs, overflow, and float32 too coarse for the noise.
+
+These checks would take as long as a small kernel, so a kernel tells whether there is need of them.
+"""
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from dswtorch.errors import DivergenceError, InputWarning
-from dswtorch.filters.gaussian import Track
-from dswtorch.filters.inputs import Inputs, refuse
+from dswtorch.filters.gaussian import Gaussian, Track
+from dswtorch.filters.inputs import Inputs, check_not_negative, refuse
+from dswtorch.filters.weighting import SoftmaxWeights
 from dswtorch.models.sensors import Sensor
 
-_SPACING = float(np.finfo(np.float32).eps)
 _EXACT = 1e-20  # a variance that is meant as none, to which no number type could do justice
 
 
-def _part(tensor: Tensor, index: tuple[slice | int, ...] = ()) -> np.ndarray:
-    """In NumPy, whose operations on a few numbers take a fifth of the time of torch's."""
-    if torch._C._are_functorch_transforms_active():
-        return np.array(tensor[index].tolist())
-    return tensor.numpy(force=True)[index] if tensor.is_cpu else tensor[index].numpy(force=True)
+def _not_negative(inputs: Inputs, weights: Tensor | None) -> Iterator[tuple[str, Tensor]]:
+    rule = inputs.weights
+    named = {
+        "dt": inputs.dt,
+        "process_scale": inputs.process_scale,
+        "slopes": rule.slopes if isinstance(rule, SoftmaxWeights) else None,
+        "weights": rule if isinstance(rule, Tensor) else None,
+        "the weight function's result": weights,
+    }
+    return ((name, tensor) for name, tensor in named.items() if tensor is not None)
 
 
-def _sample(tensor: Tensor) -> np.ndarray:
-    """Some sequences and steps of `tensor` (B, T, ...): a far origin shows in all of them."""
-    batch, length = tensor.shape[:2]
-    return _part(tensor, np.s_[:: batch // 4 + 1, :: length // 61 + 1])
+def _noises(sensors: Sequence[Sensor], inputs: Inputs) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each stream's observations, and their configured or given variances."""
+    for sensor, observed, root in zip(
+        sensors, inputs.observations, inputs.noise_roots, strict=True
+    ):
+        noise = sensor.noise
+        if root is not None:
+            yield observed, root.square().sum(-1)
+        else:
+            variances = noise.configured.diagonal() if noise.is_full else noise.configured
+            yield observed, variances.to(observed)
+
+
+def _coarse(values: Tensor, variances: Tensor) -> Tensor:
+    largest = variances.where(variances > _EXACT, math.inf).sqrt() / torch.finfo(values.dtype).eps
+    return values.abs() > largest
+
+
+def doubtful(
+    sensors: Sequence[Sensor], row: Inputs, belief: Gaussian, weights: Tensor | None
+) -> Tensor:
+    """(B,): true at least wherever `check_run` would find fault with this step."""
+    variances = belief.covariance.diagonal(0, -2, -1)
+    spacings = belief.mean * torch.finfo(variances.dtype).eps
+    signs = [
+        *(tensor < 0 for _, tensor in _not_negative(row, weights)),
+        *(_coarse(*pair) for pair in _noises(sensors, row)),
+        ~(spacings.square() <= variances),
+        variances.sum(-1) == math.inf,
+    ]
+    return reduce(torch.logical_or, [sign.reshape(len(variances), -1).any(1) for sign in signs])
 
 
 def _explain_overflow(streams: list[str], inputs: Inputs, track: Track) -> None:
@@ -47,40 +82,34 @@ def _explain_overflow(streams: list[str], inputs: Inputs, track: Track) -> None:
     )
 
 
-def _warned(name: str, values: np.ndarray, variances: np.ndarray, what: str) -> bool:
-    sizes = np.abs(values)
-    if not _SPACING * float(np.fmax.reduce(sizes, None)) > math.sqrt(
-        np.fmin.reduce(variances, None)
-    ):
-        return False
-    coarse = (_SPACING * sizes > np.sqrt(variances)) & (variances > _EXACT)
+def _warned(name: str, values: Tensor, variances: Tensor, what: str) -> bool:
+    coarse = _coarse(values, variances)
     if coarse.any():
         message = (
-            f"{name} reaches {np.where(coarse, sizes, 0).max():.0e}, where float32 is coarser than "
-            f"{what}: pass float64 observations, or subtract an origin first"
+            f"{name} reaches {values.where(coarse, 0).abs().max().item():.0e}, where float32 is "
+            f"coarser than {what}: pass float64 observations, or subtract an origin first"
         )
-        warnings.warn(message, InputWarning, stacklevel=6)
+        warnings.warn(message, InputWarning, stacklevel=7)
     return bool(coarse.any())
 
 
-def check_track(sensors: Mapping[str, Sensor], inputs: Inputs, track: Track) -> None:
-    """What is not finite stays so, which makes the last step enough to look at."""
-    mean, covariance = _part(track.mean, np.s_[:, -1]), _part(track.covariance, np.s_[:, -1])
-    if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+@torch.no_grad()
+def check_run(
+    sensors: Mapping[str, Sensor], inputs: Inputs, track: Track, by_function: bool
+) -> None:
+    """Raise or warn. The weights may have come `by_function`."""
+    for name, tensor in _not_negative(inputs, track.weights if by_function else None):
+        check_not_negative(tensor, name)
+    mean, covariance = track.last  # what is not finite stays so
+    if not (mean.isfinite().all() and covariance.isfinite().all()):
         _explain_overflow(list(sensors), inputs, track)
-    if track.mean.dtype != torch.float32:
+    if mean.dtype != torch.float32:
         return
-    exact = False
-    streams = zip(sensors.items(), inputs.observations, inputs.noise_roots, strict=True)
-    for (name, sensor), observed, root in streams:
-        noise = sensor.noise
-        if root is None:
-            variances = _part(noise.configured)
-            variances = variances.diagonal() if noise.is_full else variances
-        else:
-            variances = np.square(_sample(root)).sum(-1)
-        exact = exact or (noise.is_singular if root is None else variances.min() <= _EXACT)
-        if _warned(f"observations[{name!r}]", _sample(observed), variances, "their noise"):
+    exact = any(sensor.noise.is_singular for sensor in sensors.values())
+    noises = _noises(list(sensors.values()), inputs)
+    for name, (observed, variances) in zip(sensors, noises, strict=True):
+        exact = exact or bool(variances.min() <= _EXACT)
+        if _warned(f"observations[{name!r}]", observed, variances, "their noise"):
             return
     if not exact:  # small measurements may be of far anchors
         _warned("the state", mean, covariance.diagonal(0, -2, -1), "its deviation")

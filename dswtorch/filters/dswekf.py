@@ -11,17 +11,17 @@ from torch.utils import _pytree as pytree
 from dswtorch.errors import InputError
 from dswtorch.filters import backends, loop, smoother
 from dswtorch.filters.backends import BACKENDS, BackendChoice
-from dswtorch.filters.checks import check_track
+from dswtorch.filters.checks import check_run
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import (
     Inputs,
     Shaper,
     check_not_negative,
-    check_signs,
     fill_padding,
     has_values,
 )
 from dswtorch.filters.steps import Belief
+from dswtorch.filters.tracing.fingerprint import Memo
 from dswtorch.filters.weighting import WeightFunction, WeightRule
 from dswtorch.models.motion import Motion
 from dswtorch.models.sensors import Sensor
@@ -78,13 +78,15 @@ class DSWEKF(nn.Module):
     @property
     def sensors(self) -> dict[str, Sensor]:
         """Each stream's sensor, in the order of the weights."""
-        return dict(zip(self._streams, cast(Iterable[Sensor], self._sensors), strict=True))
+        return dict(zip(self._streams, cast("Iterable[Sensor]", self._sensors), strict=True))
 
     def choose_backend(
         self, device: torch.device | str = "cpu", weights: WeightRule | WeightFunction | None = None
     ) -> BackendChoice:
         """The back end that serves observations on `device` with these `weights`."""
-        return backends.explain(self.backend, self._system(weights), torch.device(device))
+        return backends.explain(
+            self.backend, self._system(self.sensors, weights), torch.device(device)
+        )
 
     def forward(
         self,
@@ -120,7 +122,7 @@ class DSWEKF(nn.Module):
         """
         sensors = self.sensors
         shaper = Shaper.of(sensors, observations)
-        system = self._system(weights)
+        system = self._system(sensors, weights)
         inputs = Inputs(
             observations=shaper.observations(observations),
             geometry=shaper.geometry(geometry or {}),
@@ -132,27 +134,23 @@ class DSWEKF(nn.Module):
         valid = None if lengths is None else shaper.valid_steps(lengths)
         inputs = inputs if valid is None else inputs.blanked(valid)
         inputs = inputs if noise is None else shaper.noise(inputs, noise)
-        check_signs(inputs)
         if truncate is not None and truncate < 1:
             raise InputError(f"truncate must be at least 1 step, not {truncate}")
-        size = self.motion.size
-        if prior is None:
-            prior = Gaussian(torch.zeros(size), torch.eye(size))
 
-        length = shaper.size[1]
+        length, doubted = shaper.size[1], False
         with _without_autocast(shaper.device):
-            start = shaper.prior(prior, size)
+            start = shaper.prior(prior, system.motion.size)
             pieces: list[Track] = []
             for first in range(0, length, truncate or length):
                 start = Belief.of(pieces[-1].last.detach()) if pieces else start
                 part = inputs.between(first, first + truncate) if truncate else inputs
-                pieces.append(backends.run(self.backend, system, start, part))
+                piece, doubt = backends.run(self.backend, system, start, part, Memo.kept_by(self))
+                pieces.append(piece)
+                doubted = doubted or doubt
         track = pieces[0] if len(pieces) == 1 else Track.join(pieces)
         track = track if valid is None else _held(track, valid)
-        if callable(weights):
-            check_not_negative(track.weights, "the weight function's result")
-        if has_values(track.mean):
-            check_track(sensors, inputs, track)
+        if doubted and has_values(track.mean):
+            check_run(sensors, inputs, track, callable(weights))
         return track
 
     def step(
@@ -208,11 +206,11 @@ class DSWEKF(nn.Module):
         name, sensor = next(iter(self.sensors.items()))
         return {name: belief.mean.new_full((batch, sensor.size), torch.nan)}
 
-    def _system(self, weights: WeightRule | WeightFunction | None) -> loop.System:
+    def _system(
+        self, sensors: Mapping[str, Sensor], weights: WeightRule | WeightFunction | None
+    ) -> loop.System:
         function = weights if callable(weights) else None
-        return loop.System(
-            self.motion, tuple(cast(Iterable[Sensor], self._sensors)), self.iterations, function
-        )
+        return loop.System(self.motion, tuple(sensors.values()), self.iterations, function)
 
     def _motion_inputs(
         self, shaper: Shaper, dt: Any, control: Tensor | None, scale: Any
@@ -231,7 +229,7 @@ class DSWEKF(nn.Module):
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    active = torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device.type)
     return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 

@@ -1,6 +1,7 @@
 """Checks a call's arguments and brings them into the one form that every back end takes."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
@@ -102,6 +103,8 @@ class Shaper:
     def per_step(self, value: Any, name: str, *tail: int | None) -> Tensor:
         """`value` (B, T, *tail), where None in `tail` is any size."""
         shape = (*self.size, *tail)
+        if getattr(value, "shape", None) == shape and isinstance(value, Tensor):
+            return self._cast(value)
         if (
             not isinstance(value, Tensor)
             or value.ndim != len(shape)
@@ -116,8 +119,8 @@ class Shaper:
 
     def number_or_per_step(self, value: Any, name: str, *tail: int) -> Tensor:
         """As `per_step`, or one number for all steps."""
-        if isinstance(value, Real):
-            return torch.full((1, 1, *tail), float(value), dtype=self.dtype, device=self.device)
+        if isinstance(value, (float, Real)):
+            return filled(float(value), (1, 1, *tail), self.dtype, self.device)
         if isinstance(value, Tensor) and value.ndim == 0:
             return self._cast(value).expand(1, 1, *tail)
         return self.per_step(value, name, *tail)
@@ -139,7 +142,7 @@ class Shaper:
             if given.get(name) is not None:
                 geometry = self.per_step(given[name], f"geometry[{name!r}]", None)
             elif sensor.geometry is None:
-                geometry = torch.empty(1, 1, 0, dtype=self.dtype, device=self.device)
+                geometry = filled(0.0, (1, 1, 0), self.dtype, self.device)
             else:
                 geometry = self._cast(sensor.geometry).reshape(1, 1, -1)
             sizes = sensor.geometry_sizes
@@ -190,8 +193,11 @@ class Shaper:
             )
         return self.per_step(given, "weights", streams)
 
-    def prior(self, given: Gaussian, size: int) -> Belief:
+    def prior(self, given: Gaussian | None, size: int) -> Belief:
         """One belief for all sequences or one each, as (B | 1, Dx) and (B | 1, Dx, Dx)."""
+        if given is None:
+            make = _standard_prior.__wrapped__ if being_transformed() else _standard_prior
+            return make(size, self.dtype, self.device)
         if not isinstance(given, Gaussian):
             raise InputError(f"prior must be a Gaussian, not {_describe(given)}")
         for name, part, tail in zip(given._fields, given, [(size,), (size, size)], strict=True):
@@ -229,10 +235,23 @@ def _check_names(given: Mapping[str, Any], sensors: Mapping[str, Sensor], what: 
             )
 
 
+def _lasting() -> AbstractContextManager[Any]:
+    """For making a tensor that later calls use too, perhaps with gradients."""
+    leave = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+    return torch.inference_mode(False) if leave else nullcontext()
+
+
 def _root(covariance: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     if has_values(covariance):
         return checked_root(covariance, name, dtype)
     return cholesky(covariance.to(dtype))
+
+
+@lru_cache(maxsize=8)
+def _standard_prior(size: int, dtype: torch.dtype, device: torch.device) -> Belief:
+    with _lasting():
+        root = torch.eye(size, dtype=dtype, device=device)[None]
+        return Belief(root.new_zeros(1, size), root)
 
 
 def _checked_prior(
@@ -247,6 +266,23 @@ def _checked_prior(
     return Belief(mean.reshape(-1, size), root.reshape(-1, size, size))
 
 
+@lru_cache(maxsize=32)
+def _filled(
+    value: float, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    with _lasting():
+        return torch.full(shape, value, dtype=dtype, device=device)
+
+
+def filled(
+    value: float, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """A constant, which calls share and none may change."""
+    if being_transformed():
+        return torch.full(shape, value, dtype=dtype, device=device)
+    return _filled(value, shape, dtype, device)
+
+
 def _is_constant(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad
 
@@ -254,7 +290,7 @@ def _is_constant(tensor: Tensor) -> bool:
 @lru_cache(maxsize=8)
 def _usual_prior(mean: Any, covariance: Any, given: torch.dtype, *wanted: Any) -> Belief:
     """Training passes one prior over and over, and checking it costs a tenth of a small call."""
-    with torch.inference_mode(False):
+    with _lasting():
         mean = torch.tensor(mean, dtype=torch.float64, device="cpu")
         return _checked_prior(mean, torch.tensor(covariance, dtype=given, device="cpu"), *wanted)
 
@@ -273,13 +309,3 @@ def check_not_negative(tensor: Tensor | None, name: str) -> None:
     """Refuse negative values, which would give a wrong track with no other sign."""
     if tensor is not None and has_values(tensor) and not tensor.detach().min().item() >= 0:
         refuse(tensor, tensor < 0, name, "must not be negative")
-
-
-def check_signs(inputs: Inputs) -> None:
-    """The checks that must come before a run."""
-    check_not_negative(inputs.dt, "dt")
-    check_not_negative(inputs.process_scale, "process_scale")
-    if isinstance(inputs.weights, SoftmaxWeights):
-        check_not_negative(inputs.weights.slopes, "slopes")
-    elif isinstance(inputs.weights, Tensor):
-        check_not_negative(inputs.weights, "weights")

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from dswtorch.errors import InputError, SlowPathWarning
-from dswtorch.filters.tracing.fingerprint import Fingerprint
+from dswtorch.filters.tracing.fingerprint import fingerprint
 from dswtorch.filters.trees import Flat, Form, Set, flatten, unflatten
 
 __all__ = [
@@ -110,7 +110,7 @@ def _reference(
     step: Step, form: Form, size: tuple[int, ...], places: list[int], tensors: Sequence[Tensor]
 ) -> list[Tensor]:
     """The loop on a kernel's own `tensors`: the carry, the rows, and the step's at `places`."""
-    own, rest = Fingerprint(step).tensors, iter(tensors)
+    own, rest = fingerprint(step).tensors, iter(tensors)
     carry, rows = unflatten(form, rest)
     with _Substituting([own[place] for place in places], list(rest)):
         return flatten(_loop(step, carry, rows, *size[:2])).tensors

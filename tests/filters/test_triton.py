@@ -65,7 +65,7 @@ def test_both_directions_compile_for_a_gpu(capability, monkeypatch):
     weights = torch.ones(1, 2, 2, requires_grad=True)
     node = azimuth_filter()({"audio": torch.ones(1, 2, 2)}, weights).mean.grad_fn
     monkeypatch.delenv("TRITON_INTERPRET")
-    for choice in ((), ((True,) * 6, node.needs_input_grad[4:])):
+    for choice in ((), ((True,) * 7, node.needs_input_grad[4:])):
         compiled = node.plan[0].kernel("triton", *choice).compiled_for(capability)
         assert f".target sm_{capability}" in compiled.asm["ptx"]
         assert compiled.asm["cubin"].startswith(b"\x7fELF")

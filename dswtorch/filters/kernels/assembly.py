@@ -16,7 +16,7 @@ from dswtorch.filters.kernels.staging import mover, mover_name
 from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, Expression
 
 HEADER = ("batch", "steps", "rows", "workers", "scratch", "scratch_size", "tape")
-_PIECE = 600  # instructions
+_PIECE = 900  # instructions
 _PARAMETERS = "ptr %scratch, ptr %tape, i64 %step, i64 %row, i64 %rows"
 
 

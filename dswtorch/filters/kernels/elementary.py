@@ -92,7 +92,25 @@ def _log1p(value: Any, precision: np.finfo) -> Any:
     return log(total) + where(equal(correction, correction), correction, 0.0)
 
 
+def _within(value: Any, bound: float) -> Any:
+    value = where(less(bound, value), bound, value)
+    return where(less(value, -bound), -bound, value)
+
+
+@cache
+def _lambert(depth: int) -> list[list[float]]:
+    """tanh(x)/x = 1/(1 + x²/(3 + x²/(5 + …))), cut off, as a quotient of polynomials in x²."""
+    above, below = np.polynomial.Polynomial([0.0]), np.polynomial.Polynomial([1.0])
+    for odd in range(2 * depth - 1, 0, -2):
+        above, below = below, odd * below + above * [0, 1]
+    return [(part.trim().coef / below.coef[0]).tolist() for part in (above, below)]
+
+
 def _tanh(value: Any, precision: np.finfo) -> Any:
+    if precision.bits == 32:  # where a quotient has digits enough, at a third of the cost
+        value = _within(value, 9.5)
+        above, below = (_polynomial(value * value, part) for part in _lambert(13))
+        return _within(divide(value * above, below), 1.0)
     below = expm1(absolute(value) * -2)
     negative = divide(below, below + 2)
     return where(less(value, 0.0), negative, -negative)

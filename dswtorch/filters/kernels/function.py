@@ -50,9 +50,9 @@ class Program:
         key, graph = (target, *choice), self.graph
         if key not in self._kernels:
             with uncollected():
-                taped = self.learning
+                taped, bits = self.learning, min(port.bits for port in graph.before)
                 loop = loops.backward(graph, *choice) if choice else loops.forward(graph, taped)
-                self._kernels[key] = _build(target, loop, min(port.bits for port in graph.before))
+                self._kernels[key] = _build(target, loop, bits)
         return self._kernels[key]
 
     def obstacle(self, target: str, device: torch.device) -> str | None:
@@ -87,6 +87,16 @@ def _shared(constant: Tensor, port: Port, device: torch.device) -> Strided:
     return constant.contiguous(), 0, 0
 
 
+def _inputs(graph: Graph, tensors: Sequence[Tensor], device: torch.device) -> list[Strided]:
+    """The rows and the constants among the `tensors` of a `Scan`."""
+    count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
+    ports = graph.inputs[first_constant - count :]
+    return [
+        *map(_each_step, tensors[count:first_constant]),
+        *map(_shared, tensors[first_constant:], ports, repeat(device)),
+    ]
+
+
 def _empty(port: Port, leading: Size, device: torch.device) -> Tensor:
     return torch.empty(leading + port.shape, dtype=port.dtype, device=device)
 
@@ -110,12 +120,7 @@ class Scan(torch.autograd.Function):
         ctx: Any, program: Program, target: str, size: Size, reference: Reference, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         graph, device = program.graph, tensors[0].device
-        count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
-        ports = graph.inputs[first_constant - count :]
-        inputs = [
-            *map(_each_step, tensors[count:first_constant]),
-            *map(_shared, tensors[first_constant:], ports, repeat(device)),
-        ]
+        count, inputs = len(graph.before), _inputs(graph, tensors, device)
         last = [_empty(port, size[:1], device) for port in graph.before]
         outputs = [_empty(port, _leading(port, size), device) for port in graph.outputs]
         kernel = program.kernel(target)
@@ -128,21 +133,20 @@ class Scan(torch.autograd.Function):
             pairs = zip(results, graph.after + graph.outputs, strict=True)
             ctx.mark_non_differentiable(*(x for x, port in pairs if not port.needs_gradient))
             ctx.set_materialize_grads(False)
-            ctx.save_for_backward(tape, *tensors, *(array for array, _, _ in inputs))
-            ctx.plan = program, target, size, reference, [one[1:] for one in inputs]
+            ctx.save_for_backward(tape, *tensors)
+            ctx.plan = program, target, size, reference
         return results
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        program, target, size, reference, strides = ctx.plan
+        program, target, size, reference = ctx.plan
         graph, wanted = program.graph, ctx.needs_input_grad[len(_NOT_TENSORS) :]
-        tape, *saved = ctx.saved_tensors
-        tensors, inputs = saved[: len(wanted)], saved[len(wanted) :]
+        tape, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled() or not all(map(_is_plain, seeds)):
             return *_NOT_TENSORS, *_differentiable_gradients(reference, tensors, seeds, wanted)
 
         count, first_constant = len(graph.before), len(tensors) - len(graph.constants)
-        arrays = [(array, *own) for array, own in zip(inputs, strides, strict=True)]
+        arrays = _inputs(graph, tensors, tape.device)
         arrays += [_once(seed) for seed in seeds[:count] if seed is not None]
         arrays += [_each_step(seed) for seed in seeds[count:] if seed is not None]
         gradients: dict[int, Tensor] = {}

@@ -40,12 +40,19 @@ def _fresh(graph: Graph, port: Port, level: int) -> Port:
     return port._replace(scalars=symbols, level=level)
 
 
+def _taped(graph: Graph) -> list[Expression]:
+    """Those numbers of the carry that a gradient may need."""
+    results = _scalars(port for port in graph.after + graph.outputs if port.needs_gradient)
+    needed = set(in_order(results))
+    return [symbol for symbol in _scalars(graph.before) if symbol in needed]
+
+
 def forward(graph: Graph, taped: bool) -> Loop:
     """Reads the first carry and the inputs, and writes the last carry and the outputs."""
     first = [_fresh(graph, port, FIXED) for port in graph.before]
     last = [port._replace(level=FIXED) for port in graph.before]
     carried = list(map(Carried, _scalars(graph.before), _scalars(first), _scalars(graph.after)))
-    tape = _scalars(graph.before) if taped else []
+    tape = _taped(graph) if taped else []
     return Loop(first + graph.inputs, last + graph.outputs, carried, tape, backwards=False)
 
 
@@ -90,4 +97,4 @@ def backward(graph: Graph, seeded: Sequence[bool], wanted: Sequence[bool]) -> Lo
         if want
     ]
     writes += [port._replace(scalars=[slopes[s] for s in port.scalars]) for port in sought]
-    return Loop(graph.inputs + seeds, writes, carried, _scalars(graph.before), backwards=True)
+    return Loop(graph.inputs + seeds, writes, carried, _taped(graph), backwards=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dswtorch.filters.kernels.function import Program
 from dswtorch.filters.kernels.graph import trace
 from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, UntraceableError, uncollected
-from dswtorch.filters.tracing.fingerprint import Fingerprint, Memo
+from dswtorch.filters.tracing.fingerprint import Fingerprint, fingerprint
 from dswtorch.filters.trees import Flat, Form, flatten, unflatten
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -58,16 +58,10 @@ def _traced(step: Step, code: Fingerprint, carry: Flat, rows: Flat, **options: A
     return Plan(Program(graph, options["learning"]), forms[0])
 
 
-def _fingerprint(step: Step) -> Fingerprint:
-    if isinstance(step, nn.Module):
-        return Memo.kept_by(step).fingerprint(step, [step])
-    return Fingerprint(step)
-
-
 def plan(step: Step, carry: Flat, rows: Flat, size: tuple[int, ...]) -> tuple[Plan, list[Tensor]]:
     """The plan for (B, T, J) = `size`, and those of the step's own tensors that it reads."""
     try:
-        code = _fingerprint(step)
+        code = fingerprint(step)
     except UntraceableError as error:
         return Plan(obstacle=str(error)), []
     tensors = carry.tensors + rows.tensors + code.tensors

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import cached_property, lru_cache, partial
 from itertools import chain
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import Tensor, nn
@@ -269,3 +269,23 @@ class Memo:
         found.is_current()
         self._last = parts, found
         return found
+
+
+class Recurring(NamedTuple):
+    """`code` that is put together for each call from lasting `parts`, with the last one's memo."""
+
+    code: Callable[..., Any]
+    parts: Sequence[object]
+    memo: Memo
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.code(*arguments)
+
+
+def fingerprint(code: object) -> Fingerprint:
+    """The last one, if `code` has a place to keep it and has not changed."""
+    if isinstance(code, Recurring):
+        return code.memo.fingerprint(code.code, code.parts)
+    if isinstance(code, nn.Module):
+        return Memo.kept_by(code).fingerprint(code, [code])
+    return Fingerprint(code)
