@@ -33,6 +33,8 @@ from dswtorch.models.sensors import (
     TimeDifference,
 )
 from dswtorch.models.vehicles import Compass, RangeBearing, Unicycle
+from dswtorch.multitarget.jpdaf import DSWJPDAF, Tracks
+from dswtorch.multitarget.streams import Scans, Stream
 from dswtorch.tracking.checkpoint import load
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.tracking.untrained import adaptive
@@ -56,6 +58,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DSWEKF",
+    "DSWJPDAF",
     "GRU",
     "LSTM",
     "MLP",
@@ -81,16 +84,19 @@ __all__ = [
     "RangeBearing",
     "Receiver",
     "RotatingVector",
+    "Scans",
     "Sensor",
     "SlowPathWarning",
     "SoftmaxWeights",
     "StepContext",
+    "Stream",
     "Table",
     "TimeDifference",
     "Track",
     "Tracker",
     "TrackerData",
     "TrackerTraining",
+    "Tracks",
     "Unicycle",
     "adaptive",
     "circular_rmse",

@@ -10,15 +10,13 @@ from math import comb, perm
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 # Clusters with more joint events are approximated. Six tracks on six measurements have 13 327.
 MAX_EXACT_EVENTS = 15_000
 # Below this, enumerating a whole scan is quicker than looking for its clusters.
 _FEW_EVENTS = 600
-_PROPAGATION_ROUNDS = 30
+PROPAGATION_ROUNDS = 30
 # Stands for the logarithm of 0, which would give NaN when multiplied by 0.
 _EXCLUDED = -1e9
 
@@ -54,6 +52,10 @@ def count_events(tracks: int, measurements: int) -> int:
 
 def _clusters(gated: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
     """Flat indices (C, k, j) into `gated` (N, K, J) of its connected parts, by their shape."""
+    # Imported here to keep `import dswtorch` light.
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     scans, tracks, measurements = gated.shape
     nodes = tracks + measurements
     scan, track, measurement = np.nonzero(gated)
@@ -98,7 +100,7 @@ def _propagate(log_odds: Tensor) -> Tensor:
     # Summing the others, and not subtracting one's own from the total, keeps small rivals.
     other_tracks, other_measurements = (1 - torch.eye(n).to(odds) for n in odds.shape[1:])
     free = torch.ones_like(odds)
-    for _ in range(_PROPAGATION_ROUNDS):
+    for _ in range(PROPAGATION_ROUNDS):
         claims = odds / (1 + (odds * free) @ other_measurements)
         free = 1 / (1 + other_tracks @ claims)
     return odds * free / (1 + (odds * free).sum(-1, keepdim=True))

@@ -13,12 +13,12 @@ from dswtorch.filters.steps import Belief
 from dswtorch.models.motion import Motion
 from dswtorch.models.noise import cholesky
 from dswtorch.multitarget.association import association_probabilities
-from dswtorch.multitarget.streams import Pairing, Scans, Stream, pair
+from dswtorch.multitarget.streams import SMALL, Pairing, Scans, Stream, pair
 
 # A stream, its scans and pairing, and the tracks' activity in it (B, K), to weights (B, P, K).
 Weigher = Callable[[Stream, Scans, Pairing, Tensor], Tensor]
 
-_SMALL = 1e-6  # keeps a probability off 0 and 1
+_LEAST_CLUTTER = -40.0  # the logarithm of a density below which odds must be kept as logarithms
 
 
 class Step(NamedTuple):
@@ -68,9 +68,18 @@ class DSWJPDAF(nn.Module):
         `activity` (B, K, M) is that before the first step, 1 by default.
         """
         self._check(scans, weights, prior)
-        belief, history = Belief.of(prior), []
         if activity is None:
             activity = prior.mean.new_ones(*prior.mean.shape[:2], len(self.names))
+        if not callable(weights) and self._fits_arrays(scans, weights, prior, activity):
+            from dswtorch.multitarget.unrecorded import follow  # loads numba
+
+            streams = [
+                (one, scans[name]) for name, one in zip(self.names, self.streams, strict=True)
+            ]
+            return Tracks(
+                *follow(self.motion, streams, weights, prior, dt, activity, self.iterations)
+            )
+        belief, history = Belief.of(prior), []
         for time in range(scans[self.names[0]].values.shape[1]):
             now = [scans[name].at(time) for name in self.names]
             given = weights[:, time] if isinstance(weights, Tensor) else weights
@@ -111,6 +120,26 @@ class DSWJPDAF(nn.Module):
             w.sum(1) / p.watched.sum(1).clamp_min(1) for w, p in zip(used, pairings, strict=True)
         ]
         return Step(belief, torch.stack(activities, -1), torch.stack(means, -1), associations)
+
+    def _fits_arrays(
+        self, scans: Mapping[str, Scans], weights: Tensor | None, prior: Gaussian, activity: Tensor
+    ) -> bool:
+        """Whether all is plain numbers on the CPU, which no gradient or transform has to follow."""
+        if (
+            torch.compiler.is_compiling()
+            or min(s.log_clutter for s in self.streams) < _LEAST_CLUTTER
+        ):
+            return False
+        if any(stream.sensor.noise.is_singular for stream in self.streams):
+            return False
+        given = [part for one in scans.values() for part in one]
+        try:
+            for tensor in (*prior, weights, activity, *given, *self.parameters(), *self.buffers()):
+                if tensor is not None:
+                    tensor.numpy()
+        except (RuntimeError, TypeError):
+            return False
+        return all(one.values.dtype == prior.mean.dtype for one in scans.values())
 
     def _check(
         self, scans: Mapping[str, Scans], weights: Tensor | Weigher | None, prior: Gaussian
@@ -156,15 +185,15 @@ def associate(
     gated = pairing.possible & (pairing.misfit(weight.clamp_min(1))[0] <= stream.gate)
     log_ratio = (log_scale[..., None] - squares / 2).where(gated, -torch.inf)
 
-    prior = active.logit(_SMALL)[:, None]
+    prior = active.logit(SMALL)[:, None]
     others = torch.zeros_like(weight)
     for _ in range(min(weight.shape[1], 2)):
-        activity = (prior + others).sigmoid().clamp(_SMALL, 1 - _SMALL)
+        activity = (prior + others).sigmoid().clamp(SMALL, 1 - SMALL)
         detected = activity * stream.detection
         association = association_probabilities(log_ratio + detected.logit()[..., None])
-        hit = association.sum(-1).clamp_max(1 - _SMALL)
+        hit = association.sum(-1).clamp_max(1 - SMALL)
         ratio = 1 - stream.detection + (1 - detected) / activity * hit / (1 - hit)
-        evidence = ratio.clamp_min(_SMALL).log().where(pairing.watched, 0)
+        evidence = ratio.clamp_min(SMALL).log().where(pairing.watched, 0)
         others = evidence.sum(1, keepdim=True) - evidence
     if stream.onset + stream.offset == 0:
         return association, active

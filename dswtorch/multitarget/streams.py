@@ -5,8 +5,9 @@ measurements, of which at most one comes from each of the K tracks.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,9 @@ from dswtorch.filters import steps
 from dswtorch.filters.steps import Belief
 from dswtorch.models.sensors import Sensor
 
+Numbers = TypeVar("Numbers", Tensor, np.ndarray)
+
+SMALL = 1e-6  # keeps a probability off 0 and 1
 _LOG_OF_NO_CLUTTER = -1e4
 
 
@@ -54,7 +58,7 @@ class Stream(nn.Module):
         """Whether the sensor at `geometry` (..., G) can sense `state` (..., Dx) at all: (...)."""
         return torch.ones_like(state[..., 0], dtype=torch.bool)
 
-    def expected_activity(self, activity: Tensor, dt: float) -> Tensor:
+    def expected_activity(self, activity: Numbers, dt: float) -> Numbers:
         """The probabilities of being active, `dt` seconds after they were `activity`."""
         rate = self.onset + self.offset
         if rate == 0:

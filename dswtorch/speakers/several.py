@@ -58,7 +58,10 @@ def track_several(
 
 
 def _scene(request: Request) -> Scene:
-    detectors = Detectors(request["tracker"].get("directions", "auto"), request["face_file"])
+    tracker = request["tracker"]
+    detectors = Detectors(
+        tracker.get("directions", "auto"), request["face_file"], tracker.get("smooth", True)
+    )
     if request["input"] is not None:
         if not isinstance(request["input"], str | os.PathLike):
             raise InputError("input: several speakers are tracked from a folder; give its path")

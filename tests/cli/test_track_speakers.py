@@ -81,6 +81,4 @@ def test_three_real_speakers(shared_data, tmp_path):
     folder = shared_data / "av163/seq45"
     main(["tracker=jpdaf", f"input={folder}", f"output={tmp_path}/tracks.csv"])
     scores = score_tracks(tmp_path / "tracks.csv", folder)["cam1_px"]
-    assert scores["mota"] > 0.84 and scores["idf1"] > 0.65  # guards what is reached
-    if scores["mota"] < 0.9:
-        pytest.xfail(f"the target is a MOTA of 90 %, and it is {scores['mota']:.1%}")
+    assert scores["mota"] > 0.9 and scores["idf1"] > 0.65

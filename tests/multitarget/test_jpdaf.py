@@ -73,6 +73,34 @@ def test_a_batch_equals_its_members_and_padding_changes_nothing():
     torch.testing.assert_close(found.mean[1:], alone.mean)
 
 
+@pytest.mark.parametrize(("targets", "iterations"), [(3, 1), (9, 2)])
+def test_the_machine_code_agrees_with_the_differentiable_filter(targets, iterations):
+    """Nine crowded targets are past exact enumeration."""
+    torch.manual_seed(targets)
+    streams = {
+        "place": Stream(Position(2, NOISE.tolist()), 0.02, onset=1.0, offset=0.5),
+        "range": Stream(Range(2, 0.1), 0.1, 0.7, onset=2.0, offset=2.0),
+    }
+    jpdaf = dsw.DSWJPDAF(dsw.ConstantVelocity(2, 0.3), streams, iterations)
+    places, anchors = 3 * torch.rand(2, targets, 2).double(), 9 * torch.randn(2, 4, 3, 2).double()
+    points = places[:, None, None] + 0.5 * torch.randn(2, 4, 1, targets, 2)
+    ranges = (points - anchors[..., None, :]).norm(dim=-1, keepdim=True)
+    ranges[torch.rand(ranges.shape) < 0.3] = torch.nan
+    scans = {
+        "place": Scans(points),
+        "range": Scans(ranges, anchors, taken=torch.rand(2, 4, 3) < 0.8),
+    }
+    prior = dsw.Gaussian(
+        torch.cat([places, 0 * places], -1), 0.2 * torch.eye(4).double().expand(2, targets, 4, 4)
+    )
+    weights = 2 * torch.rand(2, 4, targets, 2).double()
+    weights[0, 1, 0] = 0
+    plain = jpdaf(scans, weights, prior, 0.5)
+    recorded = jpdaf(scans, weights.requires_grad_(), prior, 0.5)
+    assert recorded.mean.requires_grad and not plain.mean.requires_grad
+    torch.testing.assert_close(plain, recorded, atol=1e-4, rtol=1e-4)
+
+
 def test_a_silent_track_leaves_a_stray_peak_alone():
     values = torch.full((1, 1, 8, 1, 1), torch.nan)
     values[0, 0, 0] = 0.5
@@ -93,7 +121,7 @@ def test_a_silent_track_leaves_a_stray_peak_alone():
 
 def test_the_face_sensor_has_its_own_jacobian():
     sensor, state = FaceBox(), torch.randn(7).double()
-    geometry = torch.cat([torch.randn(11), torch.tensor([9.0, -1, -1, 1, 1])]).double()
+    geometry = torch.randn(7).double()
     expected = torch.autograd.functional.jacobian(lambda x: sensor(x, geometry), state)
     torch.testing.assert_close(sensor.jacobian(state, geometry), expected)
 

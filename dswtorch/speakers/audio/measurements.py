@@ -3,9 +3,8 @@
 Each stage takes the sound as it comes, and gives the same whatever the size of its blocks.
 """
 
-import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -160,24 +159,3 @@ class Windows:
         share = torch.tensor(np.clip((self._width + 1) / 2 - distance, 0, 1), dtype=torch.float32)
         share /= share.sum(dim=1, keepdim=True)
         return [torch.tensordot(share, part[start - self._first :], dims=1) for part in self._held]
-
-
-def enhanced_frames(
-    blocks: Iterable[Tensor], pairs: Tensor, band: Tensor = SPEECH_BAND
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """What an `Enhancer` makes of `blocks`."""
-    return filter(None, map(Enhancer(pairs, band), blocks))
-
-
-def window_means(
-    blocks: Iterable[tuple[Tensor, ...]], centres: np.ndarray, width: float
-) -> Iterator[tuple[np.ndarray, list[Tensor]]]:
-    """The indices of the sorted `centres` that each block completes, and their `Windows` means."""
-    windows, waiting = Windows(width), np.arange(len(centres))
-    for block in itertools.chain(blocks, [None]):
-        if block is not None:
-            windows.add(block)
-        until = np.inf if block is None else windows.complete
-        ready, waiting = np.split(waiting, [np.searchsorted(centres[waiting], until)])
-        if len(ready := ready[windows.covers(centres[ready])]):
-            yield ready, windows.means(centres[ready])

@@ -1,7 +1,6 @@
 """Several sound sources at once: a few directions a frame, and a few delays a microphone pair."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +10,14 @@ from torch import Tensor
 
 from dswtorch.errors import InputError
 from dswtorch.speakers.audio.directions import MAX_PAIRS, SrpPhat, gcc_phat
-from dswtorch.speakers.audio.measurements import (
-    VOICE_THRESHOLD,
-    WINDOW,
-    enhanced_frames,
-    window_means,
-)
+from dswtorch.speakers.audio.measurements import VOICE_THRESHOLD, WINDOW, Enhancer, Windows
 from dswtorch.speakers.audio.spectra import FFT_SIZE, FREQUENCIES, HOP, SPEECH_BAND
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.media.sound import RATE
 
 METHODS = ("auto", "srp", "music")
 PEAKS = 3  # of a frame's directions, and of a pair's delays
+KEPT = 1.0  # seconds of sound, for steps that are asked for late
 _DELAY_PAIRS = 12  # an array's widest pairs; the narrow ones cannot tell two voices apart
 _SMALL_ARRAY = 0.12  # metres across: only high frequencies then tell two voices apart
 _WIDE_BAND = (FREQUENCIES >= 1000) & (FREQUENCIES <= 7500)
@@ -44,48 +39,64 @@ class Sources(NamedTuple):
 
     directions: Peaks  # (T, PEAKS) azimuths
     delays: Peaks  # (T, P, PEAKS) seconds
-    receivers: np.ndarray  # (P, 2, 3)
 
 
-@torch.no_grad()
-def measure_sources(
-    blocks: Iterable[Tensor], rig: Rig, times: np.ndarray, method: str = "auto", rate: float = RATE
-) -> Sources:
-    """Listen at `times` (T,) to blocks of samples (C, N) of the one compact array in `rig`."""
-    if method not in METHODS:
-        raise InputError(f"directions must be one of {', '.join(METHODS)}, not {method!r}")
-    small = pdist(rig.microphones).max() < _SMALL_ARRAY
-    suits_music = 3 <= math.comb(len(rig.microphones), 2) <= MAX_PAIRS
-    if method == "auto":
-        method = "music" if small and suits_music else "srp"
-    if method == "music" and not suits_music:
-        raise InputError(f"{rig.source}: directions=music needs arrays of 3 to 16 microphones")
-    band = _WIDE_BAND if small else SPEECH_BAND
-    frequencies = FREQUENCIES[band]
-    srp = SrpPhat(rig, frequencies)
-    receivers = rig.microphones[srp.pairs.numpy()]
-    reach = np.linalg.norm(receivers[:, 0] - receivers[:, 1], axis=1) / rig.speed_of_sound
-    widest = np.sort(np.argsort(-reach.round(9), kind="stable")[:_DELAY_PAIRS])
-    steps = math.ceil(reach.max() / _LAG_STEP) + 2
-    lags = torch.arange(-steps, steps + 1) * _LAG_STEP
-    possible = torch.from_numpy(reach[widest, None]).float() + _LAG_STEP
+class SourceListener:
+    """Hears blocks of samples (C, N) of the one compact array in `rig`, at `rate` from time 0."""
 
-    directions = torch.full((2, len(times), PEAKS), torch.nan)
-    delays = torch.full((2, len(times), len(widest), PEAKS), torch.nan)
-    centres = (times * rate - FFT_SIZE / 2) / HOP
-    frames = enhanced_frames(blocks, srp.pairs, band)
-    for rows, (cross, levels) in window_means(frames, centres, WINDOW * RATE / HOP):
-        voiced = levels[:, 3] > VOICE_THRESHOLD * SPEECH_BAND.sum() / band.sum()
-        if not voiced.any():
-            continue
-        rows, weight = rows[voiced.numpy()], levels[voiced, 0].clamp_min(1e-12)
-        cross = torch.view_as_complex(cross[voiced]) / weight[:, None, None]
-        found = srp_directions(srp, cross) if method == "srp" else music_directions(srp, cross)
-        directions[:, rows] = torch.stack(found)
-        found = find_peaks(gcc_phat(cross[:, widest], frequencies, lags), lags)
-        keep = (found.height > _LOWEST_GCC) & (found.place.abs() <= possible)
-        delays[:, rows] = torch.stack(found).where(keep, torch.nan)
-    return Sources(Peaks(*directions), Peaks(*delays), receivers[widest])
+    def __init__(self, rig: Rig, method: str = "auto", rate: float = RATE) -> None:
+        if method not in METHODS:
+            raise InputError(f"directions must be one of {', '.join(METHODS)}, not {method!r}")
+        small = pdist(rig.microphones).max() < _SMALL_ARRAY
+        suits_music = 3 <= math.comb(len(rig.microphones), 2) <= MAX_PAIRS
+        if method == "auto":
+            method = "music" if small and suits_music else "srp"
+        if method == "music" and not suits_music:
+            raise InputError(f"{rig.source}: directions=music needs arrays of 3 to 16 microphones")
+        band = _WIDE_BAND if small else SPEECH_BAND
+        self._frequencies, self._rate = FREQUENCIES[band], rate
+        self._srp = SrpPhat(rig, self._frequencies)
+        self._waves = _plane_waves(self._srp)
+        self._directions = srp_directions if method == "srp" else music_directions
+        self._threshold = VOICE_THRESHOLD * SPEECH_BAND.sum() / band.sum()
+        receivers = rig.microphones[self._srp.pairs.numpy()]
+        reach = np.linalg.norm(receivers[:, 0] - receivers[:, 1], axis=1) / rig.speed_of_sound
+        self._widest = np.sort(np.argsort(-reach.round(9), kind="stable")[:_DELAY_PAIRS])
+        self.receivers = receivers[self._widest]
+        steps = math.ceil(reach.max() / _LAG_STEP) + 2
+        self._lags = torch.arange(-steps, steps + 1) * _LAG_STEP
+        self._possible = torch.from_numpy(reach[self._widest, None]).float() + _LAG_STEP
+        self._enhance = Enhancer(self._srp.pairs, band)
+        self._windows = Windows(WINDOW * RATE / HOP, keep=round(KEPT * RATE / HOP))
+
+    @property
+    def complete(self) -> float:
+        """The time before which further sound changes no step."""
+        return (self._windows.complete * HOP + FFT_SIZE / 2) / self._rate
+
+    @torch.inference_mode()
+    def hear(self, block: Tensor) -> None:
+        if parts := self._enhance(block):
+            self._windows.add(parts)
+
+    @torch.inference_mode()
+    def measure(self, times: np.ndarray) -> Sources:
+        """What is heard at `times` (T,), which follow those of the last call."""
+        directions = torch.full((2, len(times), PEAKS), torch.nan)
+        delays = torch.full((2, len(times), len(self.receivers), PEAKS), torch.nan)
+        centres = (times * self._rate - FFT_SIZE / 2) / HOP
+        if len(rows := np.flatnonzero(self._windows.covers(centres))):
+            cross, levels = self._windows.means(centres[rows])
+            voiced = levels[:, 3] > self._threshold
+            rows, weight = rows[voiced.numpy()], levels[voiced, 0].clamp_min(1e-12)
+        if len(rows):
+            cross = torch.view_as_complex(cross[voiced]) / weight[:, None, None]
+            directions[:, rows] = torch.stack(self._directions(self._srp, self._waves, cross))
+            curves = gcc_phat(cross[:, self._widest], self._frequencies, self._lags)
+            found = find_peaks(curves, self._lags)
+            keep = (found.height > _LOWEST_GCC) & (found.place.abs() <= self._possible)
+            delays[:, rows] = torch.stack(found).where(keep, torch.nan)
+        return Sources(Peaks(*directions), Peaks(*delays))
 
 
 def find_peaks(curves: Tensor, grid: Tensor, circular: bool = False) -> Peaks:
@@ -100,12 +111,12 @@ def find_peaks(curves: Tensor, grid: Tensor, circular: bool = False) -> Peaks:
     return Peaks(*torch.stack([place, height]).where(height.isfinite(), torch.nan))
 
 
-def srp_directions(srp: SrpPhat, cross: Tensor) -> Peaks:
+def srp_directions(srp: SrpPhat, waves: Tensor, cross: Tensor) -> Peaks:
     """SRP-PHAT directions from `cross` (T, P, F), taking out each source before the next is sought.
 
     A weaker voice is seldom a peak of the first map, and the side lobes of a strong one are.
     """
-    waves, found = _plane_waves(srp), []
+    found = []
     for _ in range(PEAKS):
         power = torch.view_as_real(cross).flatten(-3) @ srp.steering
         peak = srp.peak(power.unflatten(-1, (-1, len(srp.azimuths))).amax(-2))
@@ -115,7 +126,7 @@ def srp_directions(srp: SrpPhat, cross: Tensor) -> Peaks:
     return _strongest(Peaks(*torch.stack(found, -1)), _LOWEST_SRP)
 
 
-def music_directions(srp: SrpPhat, cross: Tensor) -> Peaks:
+def music_directions(srp: SrpPhat, waves: Tensor, cross: Tensor) -> Peaks:
     """NormMUSIC directions (Salvati, Drioli and Foresti, 2014) from `cross` (T, P, F).
 
     Each frequency's pseudo-spectrum is scaled to a top of 1, and so has one vote. Speech is sparse,
@@ -126,7 +137,7 @@ def music_directions(srp: SrpPhat, cross: Tensor) -> Peaks:
     covariance[..., srp.pairs[:, 0], srp.pairs[:, 1]] = cross.mT
     strengths, vectors = torch.linalg.eigh(covariance, UPLO="U")  # a diagonal would only shift them
     # The first pairs are (0, 1), (0, 2), ...: each microphone's phase against the first.
-    against_first = _plane_waves(srp)[:, : channels - 1].conj()
+    against_first = waves[:, : channels - 1].conj()
     steering = torch.cat([torch.ones_like(against_first[:, :1]), against_first], 1)
     match = torch.einsum("tfc,gcf->tfg", vectors[..., -1].conj(), steering)
     misfit = (1 - (match.real.square() + match.imag.square()) / channels).clamp_min(1e-4)

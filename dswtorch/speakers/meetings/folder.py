@@ -23,10 +23,10 @@ from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig, read_rig
 from dswtorch.speakers.media.frames import Video
 from dswtorch.speakers.media.recording import (
-    SOUND_SUFFIXES,
     VIDEO_SUFFIXES,
     files_in,
     open_recording,
+    sound_files,
 )
 from dswtorch.speakers.meetings.recording import Detectors, hear, watch
 from dswtorch.speakers.meetings.scene import AUDIO_STEP, MAX_STEPS, Directions, Scene, View
@@ -53,7 +53,7 @@ def read_scene(
         cause = "is a file" if folder.exists() else "does not exist"
         raise InputError(f"{folder}: {cause}; several speakers are tracked from a folder")
     rig = read_geometry(folder, rig)
-    azimuths, channels = folder / "azimuths.csv", files_in(folder, SOUND_SUFFIXES)
+    azimuths, channels = folder / "azimuths.csv", sound_files(folder)
     sound = open_recording(channels, None, rig).sound if channels else None
     scene = Scene(rig, views=_views(folder, rig, detectors), sound=sound, source=str(folder))
     if not azimuths.exists():
@@ -85,15 +85,17 @@ def _views(folder: Path, rig: Rig, detectors: Detectors) -> dict[str, View]:
         if name in tables:
             views[name] = _read_boxes(tables[name], camera, videos.get(name))
         elif name in videos:
-            views[name] = watch(videos[name], camera, detectors)
+            video = Video(videos[name], camera.start_time)
+            views[name] = watch(video, video.fit(camera), detectors)
     return views
 
 
-def _read_boxes(path: Path, camera: Camera, video: Path | None) -> View:
-    if video is not None:
-        camera = camera.resized(Video(video).size, str(video))
+def _read_boxes(path: Path, camera: Camera, film: Path | None) -> View:
+    video = None if film is None else Video(film, camera.start_time)
     rows = _complete_rows(path, _CORNERS)
     time, boxes = rows["time"].to_numpy(), rows[list(_CORNERS)].to_numpy()
+    if video is not None:  # a table's boxes are in the stored pixels
+        camera, boxes = video.fit(camera), boxes * np.tile(video.stretch, 2)
     for wrong, cause in (
         (boxes[:, 2] <= boxes[:, 0], "is not beyond `left`; give corners, not a width"),
         (boxes[:, 3] <= boxes[:, 1], "has a `bottom` that is not below `top`; give corners"),

@@ -37,11 +37,7 @@ def write_overlay(scene: Scene, tracks: pd.DataFrame, path: str | Path) -> None:
     above, with the camera looking up the page, so it has the speakers out of view as well.
     """
     check_has_video(scene)
-    videos = {
-        name: Video(view.video, view.camera.start_time)
-        for name, view in scene.views.items()
-        if view.video is not None
-    }
+    videos = {name: view.video for name, view in scene.views.items() if view.video is not None}
     write_video(path, _frames(scene, tracks, videos), next(iter(videos.values())).fps, scene.sound)
 
 

@@ -5,16 +5,17 @@ Times are seconds on the audio clock, in order, and may repeat. Angles are radia
 
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from dswtorch.errors import InputError
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.media.frames import Video
 from dswtorch.speakers.media.sound import Sound
 
 AUDIO_STEP = 0.04  # seconds between steps when no camera sets the pace
+ARRAY_GAP = 0.5  # metres: microphones with a wider gap between them belong to different arrays
 MOUTH_DEPTH = 0.75  # how far down a face box the mouth lies
 MAX_STEPS = 3_000_000
 
@@ -27,6 +28,8 @@ class Directions:
     time: np.ndarray  # (N,)
     azimuth: np.ndarray  # (N,)
     score: np.ndarray  # (N,) the height of the peak; NaN if unknown
+    stepwise: bool = False  # whether it listened once at each of the scene's steps
+    timbre: np.ndarray | None = None  # (N, Z) of the voice; 0 but for a frame's highest peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class Delays:
     time: np.ndarray  # (T,)
     delay: np.ndarray  # (T, P, J) seconds; NaN where a pair has fewer than J peaks
     score: np.ndarray  # (T, P, J) the heights of the peaks
+    timbre: np.ndarray | None = None  # (T, Z) of the loudest voice
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +52,20 @@ class View:
     time: np.ndarray  # (N,)
     boxes: np.ndarray  # (N, 4) left, top, right, bottom
     score: np.ndarray  # (N,) on the detector's own scale; NaN if unknown
-    video: Path | None = None  # begins at `camera.start_time`
+    video: Video | None = None
+    looks: np.ndarray | None = None  # (N, Z) the colours in and under each box
+    turned: "View | None" = None  # the heads with no face to be seen, followed by their look
 
     @property
     def mouths(self) -> np.ndarray:
         """(N, 2) pixels."""
-        left, top, right, bottom = self.boxes.T
-        return np.column_stack([(left + right) / 2, top + MOUTH_DEPTH * (bottom - top)])
+        return mouths_of(self.boxes)
+
+
+def mouths_of(boxes: np.ndarray) -> np.ndarray:
+    """The pixels (N, 2) of the mouths in face `boxes` (N, 4)."""
+    left, top, right, bottom = boxes.T
+    return np.column_stack([(left + right) / 2, top + MOUTH_DEPTH * (bottom - top)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +80,8 @@ class Scene:
     source: str = "the scene"
 
     def __post_init__(self) -> None:
+        if any(heard.stepwise for heard in self.directions.values()):
+            return  # heard at the scene's own steps, of which these may be a few
         spans = sorted(self._spans().items(), key=lambda item: item[1])
         for index, (name, (start, end)) in enumerate(spans[1:], 1):
             other, (first, last) = max(spans[:index], key=lambda item: item[1][1])

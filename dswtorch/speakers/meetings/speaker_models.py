@@ -13,18 +13,23 @@ from scipy.linalg import expm
 from torch import Tensor
 
 from dswtorch.angles import wrap
-from dswtorch.models.motion import LinearMotion
-from dswtorch.models.sensors import Bearing, PinholeCamera, Position, Range, Sensor, TimeDifference
+from dswtorch.models.sensors import Bearing, Position, Sensor, TimeDifference
+from dswtorch.multitarget.modes import Modes
 from dswtorch.multitarget.streams import Stream
 
 ROOM_STATE = 7
 FACE_HEIGHT = 0.17  # metres: YuNet's boxes are a little lower, and Viola-Jones's a little higher
-FACE_HEIGHT_SPREAD = 0.2  # of its logarithm
-WALKING_SPEED = (1.1, 1.1, 0.25)  # standard deviations in m/s along x, y and z
-SEATED_SPEED = (0.4, 0.4, 0.1)
+FACE_HEIGHT_SPREAD = 0.12  # of its logarithm
+# Seconds. Were a face's size for life, one camera would find it ever smaller, nearer and slower.
+_SIZE_PERSISTENCE = 1.0
+WALKING_SPEED = (0.9, 0.9, 0.12)  # standard deviations in m/s along x, y and z
+TALKING_SPEED = (0.6, 0.6, 0.12)  # by ear alone, where more would let a track change voices
 TURNING_SPEED = math.radians(45)  # rad/s about the array
 _PERSISTENCE = 2.5  # seconds for which a velocity lasts
 _SWAY = 0.03  # metres, or radians, by which a head drifts in a second apart from its velocity
+_RESTING_SWAY = 0.01
+_SWITCHING = (0.1, 0.3)  # how often a second somebody starts to move, and stops
+_ROOM_VOLUME = 20.0  # cubic metres in which a mouth may be
 
 AZIMUTH_NOISE = math.radians(5)
 MOUTH_NOISE = 0.006  # radians, as the camera sees it
@@ -32,11 +37,29 @@ SIZE_NOISE = 0.2  # of the logarithm of a box's height
 DELAY_NOISE = 3e-5  # seconds
 # Where a voice with no face is taken to be, from its array: mean and deviation in metres.
 VOICE_RANGE, VOICE_HEIGHT = (1.6, 0.6), (0.5, 0.3)
+_TETHER_RATE = np.array([3.0, 0.3])  # how often a second each counts as if it had been measured
+_OVERHEAD = 0.02  # metres from the plumb line through a camera, on which there is no azimuth
 _NEAREST = 0.25  # metres from a camera or an array
 
 
-def wandering(speeds: tuple[float, ...], dt: float, constants: int = 0) -> LinearMotion:
-    """Positions whose velocities fade and renew, with standard deviations `speeds`.
+def speaker_modes(speeds: tuple[float, ...], dt: float) -> Modes:
+    """People who rest, and people who walk at `speeds`: three in a room, or one about it."""
+    room = len(speeds) == 3
+    resting = _wandering(np.multiply(speeds, 0.05), 0.02, _RESTING_SWAY, dt, int(room))
+    moving = _wandering(np.array(speeds), _PERSISTENCE, _SWAY, dt, int(room))
+    transition, noise = map(np.ascontiguousarray, zip(resting, moving, strict=True))
+    common = transition, noise, np.array(_SWITCHING), dt, len(speeds)
+    if not room:
+        unknown = np.diag([1.0, speeds[0] ** 2])
+        return Modes(*common, math.tau, 0.3, math.radians(4), np.zeros(2), unknown, math.tau)
+    unknown = np.diag(np.square([2, 2, 0.5, *speeds, FACE_HEIGHT_SPREAD]))
+    return Modes(*common, _ROOM_VOLUME, 1.2, 0.12, np.zeros(ROOM_STATE), unknown)
+
+
+def _wandering(
+    speeds: np.ndarray, persistence: float, sway: float, dt: float, constants: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The transition and noise of positions whose velocities fade and renew.
 
     A speaker who is not sensed comes to rest, where a constant velocity would leave the room.
     """
@@ -44,13 +67,18 @@ def wandering(speeds: tuple[float, ...], dt: float, constants: int = 0) -> Linea
     size = 2 * dims + constants
     moving = slice(dims, 2 * dims)
     drift = np.zeros((size, size))
-    drift[:dims, moving], drift[moving, moving] = np.eye(dims), -np.eye(dims) / _PERSISTENCE
-    density = np.r_[[_SWAY**2] * dims, 2 * np.square(speeds) / _PERSISTENCE, [1e-4] * constants]
-    # Van Loan's exact discretisation.
-    blocks = expm(np.block([[-drift, np.diag(density)], [0 * drift, drift.T]]) * dt)
+    drift[:dims, moving], drift[moving, moving] = np.eye(dims), -np.eye(dims) / persistence
+    drift[2 * dims :, 2 * dims :] = -1 / _SIZE_PERSISTENCE
+    sizes = [2 * FACE_HEIGHT_SPREAD**2 / _SIZE_PERSISTENCE] * constants
+    density = np.r_[[sway**2] * dims, 2 * np.square(speeds) / persistence, sizes]
+    # Van Loan's exact discretisation, over steps short enough not to overflow.
+    halvings = max(math.ceil(math.log2(dt / persistence)), 0)
+    blocks = expm(np.block([[-drift, np.diag(density)], [0 * drift, drift.T]]) * dt / 2**halvings)
     transition = blocks[size:, size:].T
     noise = transition @ blocks[:size, size:]
-    return LinearMotion(torch.tensor(transition), torch.tensor(noise + noise.T) / 2, dims=dims)
+    for _ in range(halvings):
+        transition, noise = transition @ transition, transition @ noise @ transition.T + noise
+    return transition, (noise + noise.T) / 2
 
 
 class Azimuth(Position):
@@ -61,47 +89,54 @@ class Azimuth(Position):
 
 
 class FaceBox(Sensor):
-    """The mouth's place and the logarithm of the box's height, for a focal length of 1.
+    """A mouth's azimuth and elevation from a camera, and the logarithm of the box's angular height.
 
-    Its geometry is `world_to_camera` (3, 4), then the picture's left, top, right and bottom.
+    Angles suit every lens. The geometry is the camera's position (3), the azimuth and elevation of
+    the middle of its view, and how far it sees either way in each.
     """
 
-    geometry_sizes = (16,)
+    geometry_sizes = (7,)
     state_needed = ROOM_STATE
 
-    def __init__(self) -> None:
-        super().__init__(3, [MOUTH_NOISE**2, MOUTH_NOISE**2, SIZE_NOISE**2])
-        self.pinhole = PinholeCamera(MOUTH_NOISE**2)
+    def __init__(self, vagueness: float = 1.0) -> None:
+        super().__init__(
+            3, np.square(np.multiply([MOUTH_NOISE, MOUTH_NOISE, SIZE_NOISE], vagueness)).tolist()
+        )
 
     def forward(self, state: Tensor, geometry: Tensor) -> Tensor:
-        size = state[..., 6:] - self.depth(state, geometry).log()
-        return torch.cat([self.pinhole(state, geometry[..., :12]), size], -1)
+        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
+        level = x.hypot(y).clamp_min(_OVERHEAD)
+        size = state[..., 6] - (level.hypot(z) / FACE_HEIGHT).log()
+        return torch.stack([y.atan2(x), z.atan2(level), size], -1)
 
     def jacobian(self, state: Tensor, geometry: Tensor) -> Tensor:
-        receding = -geometry[..., 8:11] / self.depth(state, geometry)
-        size = torch.cat([receding, 0 * receding, torch.ones_like(state[..., 6:])], -1)
-        return torch.cat([self.pinhole.jacobian(state, geometry[..., :12]), size[..., None, :]], -2)
+        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
+        level = x.hypot(y).clamp_min(_OVERHEAD)
+        flat, far, zero = level * level, level * level + z * z, torch.zeros_like(z)
+        rise, near, still = -z / (level * far), -1 / far, [zero] * 3
+        azimuth = [-y / flat, x / flat, zero, *still, zero]
+        elevation = [x * rise, y * rise, level / far, *still, zero]
+        size = [x * near, y * near, z * near, *still, zero + 1]
+        return torch.stack(azimuth + elevation + size, -1).unflatten(-1, (3, ROOM_STATE))
 
-    @staticmethod
-    def depth(state: Tensor, geometry: Tensor) -> Tensor:
-        """(..., 1) metres along the camera's axis."""
-        depth = (geometry[..., 8:11] * state[..., :3]).sum(-1, keepdim=True) + geometry[..., 11:12]
-        return depth.clamp_min(_NEAREST)
+    def residual(self, observed: Tensor, expected: Tensor) -> Tensor:
+        return wrap(observed - expected)
 
 
 class FaceStream(Stream):
     """One camera's face boxes. A face is inactive while it is hidden or turned away."""
 
-    sensor: FaceBox
-
-    def __init__(self) -> None:
-        super().__init__(FaceBox(), 0.05, 0.95, gate=25.0, onset=2.0, offset=0.5, kind="faces")
+    def __init__(self, vagueness: float = 1.0) -> None:
+        super().__init__(
+            FaceBox(vagueness), 0.05, 0.95, gate=25.0, onset=2.0, offset=0.5, kind="faces"
+        )
 
     def covers(self, state: Tensor, geometry: Tensor | None) -> Tensor:
         assert geometry is not None
-        mouth, margin = self.sensor.pinhole(state, geometry[..., :12]), 0.1
-        inside = (mouth > geometry[..., 12:14] - margin) & (mouth < geometry[..., 14:] + margin)
-        return inside.all(-1) & (self.sensor.depth(state, geometry)[..., 0] > _NEAREST)
+        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
+        level = x.hypot(y)
+        off = wrap(torch.stack([y.atan2(x), z.atan2(level)], -1) - geometry[..., 3:5])
+        return (off.abs() < geometry[..., 5:]).all(-1) & (level.hypot(z) > _NEAREST)
 
 
 class DirectionStream(Stream):
@@ -118,14 +153,21 @@ class DirectionStream(Stream):
         return (state[..., :2] - geometry[..., :2]).norm(dim=-1) > _NEAREST
 
 
-class Tether(Range):
-    """The horizontal range from an array, as if it were measured at its `likely` value."""
+def tether(
+    centre: np.ndarray, mean: np.ndarray, seconds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws states `mean` (N, Dx) to a likely range and height from the one array at `centre`.
 
-    likely = VOICE_RANGE[0]
-
-    def __init__(self, centre: np.ndarray) -> None:
-        super().__init__(2, VOICE_RANGE[1] ** 2, anchor=torch.tensor(centre[:2]))
-        self.centre = torch.tensor(centre[:2])
+    Azimuths alone would let the range collapse. Gives the information (N, Dx, Dx) of so many
+    `seconds` (N,) out of sight, and its pull (N, Dx) at `mean`.
+    """
+    offset = mean[:, :3] - centre
+    distance = np.hypot(offset[:, 0], offset[:, 1]) + 1e-9
+    slope = np.zeros((len(mean), 2, mean.shape[1]))
+    slope[:, 0, :2], slope[:, 1, 2] = offset[:, :2] / distance[:, None], 1
+    likely, deviation = np.transpose([VOICE_RANGE, VOICE_HEIGHT])
+    gain = slope.swapaxes(1, 2) * (seconds[:, None, None] * _TETHER_RATE / deviation**2)
+    return gain @ slope, (gain @ (likely - np.c_[distance, offset[:, 2]])[..., None])[..., 0]
 
 
 def delay_stream(receivers: np.ndarray, speed: float) -> Stream:

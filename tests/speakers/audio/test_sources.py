@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from dswtorch.errors import InputError
-from dswtorch.speakers.audio.sources import find_peaks, measure_sources
+from dswtorch.speakers.audio.sources import SourceListener, find_peaks
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.meetings.recording import split_arrays
 
@@ -25,16 +25,22 @@ def two_voices(microphones):
     return [torch.tensor(sound + 0.01 * rng.normal(size=sound.shape)).float()]
 
 
+def measure(microphones, method="auto"):
+    listener = SourceListener(Rig(microphones), method)
+    listener.hear(*two_voices(microphones))
+    return listener.measure(TIMES), listener.receivers
+
+
 @pytest.mark.parametrize(("method", "size"), [("srp", 1.0), ("music", 1.0), ("auto", 0.3)])
 def test_both_directions_are_found_and_none_in_silence(method, size):
-    found = measure_sources(two_voices(size * RING), Rig(size * RING), TIMES, method).directions
+    found = measure(size * RING, method)[0].directions
     assert found.place[0].isnan().all()
     agreement = np.cos(found.place[1, :2, None].numpy() - SOURCES).max(0)
     assert (agreement > np.cos(np.radians(4))).all()
 
 
 def test_a_pair_has_a_peak_for_each_source():
-    _, delays, receivers = measure_sources(two_voices(RING), Rig(RING), TIMES)
+    (_, delays), receivers = measure(RING)
     expected = (receivers[:, 1] - receivers[:, 0]) @ TOWARDS.T / 343
     error = np.nanmin(np.abs(delays.place[1, :, :, None].numpy() - expected[:, None]), axis=1)
     assert np.median(error, axis=0).max() < 2e-5
@@ -56,6 +62,6 @@ def test_microphones_fall_into_arrays():
 
 def test_impossible_methods_are_refused():
     with pytest.raises(InputError, match="must be one of"):
-        measure_sources([], Rig(RING), TIMES, "capon")
+        SourceListener(Rig(RING), "capon")
     with pytest.raises(InputError, match="3 to 16 microphones"):
-        measure_sources([], Rig(RING[:2]), TIMES, "music")
+        SourceListener(Rig(RING[:2]), "music")

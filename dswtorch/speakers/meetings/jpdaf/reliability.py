@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dswtorch.errors import InputError
 from dswtorch.files import atomic_path
-from dswtorch.multitarget.jpdaf import Weigher
+from dswtorch.multitarget.sensing import Weights
 from dswtorch.multitarget.streams import Pairing, Scans, Stream
 
 KINDS = ("delays", "directions", "faces")
@@ -51,7 +51,7 @@ class ReliabilityNetwork(nn.Module):
                 network.load_state_dict(saved["state"])
         except FileNotFoundError:
             raise InputError(
-                f"{path}: no such file; weights are `learned`, a number or a file"
+                f"{path}: no such file; weights are `adaptive`, `learned`, a number or a file"
             ) from None
         except (
             OSError,
@@ -97,9 +97,11 @@ def features(scans: Scans, pairing: Pairing, activity: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
-def choose_weigher(weights: str | float | Path) -> Weigher:
-    """`"learned"` for the network that ships, the file of another, or one fixed weight for all."""
+def choose_weights(weights: str | float | Path) -> Weights:
+    """`"adaptive"`, `"learned"` for the network that ships, the file of another, or one number."""
+    if weights == "adaptive":
+        return None
     if isinstance(weights, int | float):
-        return lambda stream, scans, pairing, activity: weights * pairing.watched.to(activity)
+        return float(weights)
     shipped = Path(str(files(__package__) / "reliability.pt"))
     return ReliabilityNetwork.load(shipped if weights == "learned" else weights)

@@ -11,11 +11,11 @@ from dswtorch.errors import InputError
 class Settings:
     """`conf/tracker/jpdaf.yaml` explains each."""
 
-    weights: str | float | Path = "learned"
+    weights: str | float | Path = "adaptive"
     smooth: bool = True
     confirm_s: float = 0.2
     patience_s: float = 1.5
-    guess_s: float = 3.0
+    guess_s: float = 4.0
     agility: float = 1.0
 
     def __post_init__(self) -> None:

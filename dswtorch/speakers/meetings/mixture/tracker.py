@@ -9,7 +9,6 @@ import pandas as pd
 
 from dswtorch.angles import wrap_degrees
 from dswtorch.errors import InputWarning
-from dswtorch.speakers.media.frames import Video
 from dswtorch.speakers.meetings.mixture.filtering import MixtureFilter
 from dswtorch.speakers.meetings.mixture.likelihood import VOICE_GATE
 from dswtorch.speakers.meetings.mixture.linking import Path, link, locate, resume
@@ -60,7 +59,7 @@ def _watch(scene: Scene, view: View, settings: MixtureSettings) -> Iterator[Evid
 
 def _pictures(view: View) -> Iterator[np.ndarray | None]:
     """The picture at each of the view's frames, or None where it has none."""
-    video = Video(view.video, view.camera.start_time) if view.video else None
+    video = view.video
     frames, reach = (video.frames(colour=True), 0.51 / video.fps) if video else (iter(()), 0)
     frame = next(frames, None)
     for time in view.frame_times:

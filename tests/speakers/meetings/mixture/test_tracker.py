@@ -8,7 +8,7 @@ import yaml
 from dswtorch.errors import InputError
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
-from dswtorch.speakers.media.frames import Frame
+from dswtorch.speakers.media.frames import Frame, Video
 from dswtorch.speakers.media.writing import write_video
 from dswtorch.speakers.meetings.mixture.settings import MixtureSettings
 from dswtorch.speakers.meetings.mixture.tracker import track_mixture
@@ -35,7 +35,7 @@ def view(people, shown=TIMES >= 0, camera=CAMERA, video=None, height=0.17):
     found = np.stack([boxes(one, camera, height) for one in people], 1)[shown].reshape(-1, 4)
     found += np.random.default_rng(0).normal(0, 0.5, found.shape)
     time = TIMES[shown].repeat(len(people))
-    return View(camera, TIMES, time, found, np.ones(len(time)), video)
+    return View(camera, TIMES, time, found, np.ones(len(time)), video and Video(video))
 
 
 def voice(mouths, when=TIMES >= 0):
