@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.errors import InputError
-from dswtorch.filters import linear, loop
+from dswtorch.filters import large, loop
 from dswtorch.filters.checks import doubtful
 from dswtorch.filters.gaussian import Track
 from dswtorch.filters.inputs import Inputs, filled
@@ -134,7 +134,7 @@ def run(
         (_, flags), track = scan(reporting, (prior, lowered), inputs, backend)
         return track, being_transformed() or type(flags) is not Tensor or any(flags.tolist())
     if backend == "auto" and _arithmetic(system) > QUICK_TO_COMPILE:
-        track = linear.run(system, prior, inputs)
+        track = large.run(system, prior, inputs)
         if track is not None:
             return track, True
 

@@ -1,14 +1,14 @@
 """One step of the DSW-EKF in plain torch. Every back end runs, or traces, this very code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dswtorch.errors import InputError
-from dswtorch.filters import steps
+from dswtorch.filters import dense, steps
 from dswtorch.filters.inputs import Inputs
-from dswtorch.filters.steps import Belief, Innovation
+from dswtorch.filters.steps import Innovation
 from dswtorch.filters.weighting import StepContext, WeightFunction, apply_rule, needs_nis
 from dswtorch.models.motion import Motion
 from dswtorch.models.sensors import Sensor
@@ -51,14 +51,19 @@ def streams_of(system: System, row: Inputs) -> list[Stream]:
     return streams
 
 
-def step(system: System, belief: Belief, row: Inputs) -> tuple[Belief, Tensor, Tensor]:
+def _algebra(belief: steps.Belief | dense.Belief) -> Any:
+    return dense if isinstance(belief, dense.Belief) else steps
+
+
+def step(system: System, belief: Any, row: Inputs) -> tuple[Any, Tensor, Tensor]:
     """Predict, weigh and update. `row` has no time axis. Also gives weights and log-likelihood."""
-    predicted = steps.predict(belief, system.motion, row.dt, row.control, row.process_scale)
+    algebra = _algebra(belief)
+    predicted = algebra.predict(belief, system.motion, row.dt, row.control, row.process_scale)
     streams = streams_of(system, row)
     present = torch.stack([stream.seen.any(-1) for stream in streams], -1)
-    innovations = [stream.innovate(*predicted) for stream in streams]
+    innovations = [stream.innovate(predicted.mean, predicted.root) for stream in streams]
     weights = _weigh(system, predicted, innovations, present, row).where(present, 0)
-    belief, log_likelihood = steps.update(predicted, innovations, weights)
+    belief, log_likelihood = algebra.update(predicted, innovations, weights)
     for _ in range(system.iterations - 1):
         innovations = [
             steps.relinearized(
@@ -66,20 +71,21 @@ def step(system: System, belief: Belief, row: Inputs) -> tuple[Belief, Tensor, T
             )
             for one in streams
         ]
-        belief, log_likelihood = steps.update(predicted, innovations, weights)
+        belief, log_likelihood = algebra.update(predicted, innovations, weights)
     return belief, weights, log_likelihood
 
 
 def _weigh(
     system: System,
-    predicted: Belief,
+    predicted: Any,
     innovations: list[Innovation],
     present: Tensor,
     row: Inputs,
 ) -> Tensor:
     if system.weight_function is None and not needs_nis(row.weights):
         return apply_rule(row.weights, None, present)
-    nis = torch.stack([steps.normalized_innovation_squared(predicted, i) for i in innovations], -1)
+    squared = _algebra(predicted).normalized_innovation_squared
+    nis = torch.stack([squared(predicted, innovation) for innovation in innovations], -1)
     if system.weight_function is None:
         return apply_rule(row.weights, nis, present)
     residuals = tuple(innovation.residual for innovation in innovations)

@@ -91,6 +91,16 @@ def predicted_spread(
     return torch.cat([_product(motion.jacobian(belief.mean, dt, control), belief.root), noise], -1)
 
 
+def next_mean(mean: Tensor, motion: Motion, dt: Tensor, control: Tensor | None) -> Tensor:
+    moved = motion(mean, dt, control)
+    if moved.shape != mean.shape:
+        raise InputError(
+            f"{type(motion).__name__}.forward must keep the state's shape "
+            f"{tuple(mean.shape)}, but gave {tuple(moved.shape)}"
+        )
+    return moved
+
+
 def predict(
     belief: Belief,
     motion: Motion,
@@ -100,12 +110,7 @@ def predict(
 ) -> Belief:
     """x⁻ = f(x), P⁻ = F P Fᵀ + process_scale · Q, with `dt` (...), `control` (..., Du)."""
     dt = dt.expand(belief.mean.shape[:-1])
-    mean = motion(belief.mean, dt, control)
-    if mean.shape != belief.mean.shape:
-        raise InputError(
-            f"{type(motion).__name__}.forward must keep the state's shape "
-            f"{tuple(belief.mean.shape)}, but gave {tuple(mean.shape)}"
-        )
+    mean = next_mean(belief.mean, motion, dt, control)
     return Belief(mean, triangularize(predicted_spread(belief, motion, dt, control, process_scale)))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from dswtorch.filters.allocation import new_array
 from dswtorch.filters.kernels.assembly import assemble
 from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
@@ -29,7 +30,7 @@ class CpuKernel:
 
     def new_tape(self, batch: int, steps: int, device: torch.device) -> Tensor:
         size = -(-batch // self._lanes) * steps * self._tape
-        return torch.empty(size, dtype=torch.uint8, device=device)
+        return new_array((size,), torch.uint8, device)
 
     def __call__(self, size: Size, arrays: Sequence[Strided], tape: Tensor) -> None:
         workers = min(-(-size[0] // self._lanes), torch.get_num_threads())

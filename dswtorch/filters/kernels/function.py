@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from dswtorch.filters.allocation import new_array
 from dswtorch.filters.kernels import loops
 from dswtorch.filters.kernels.graph import Graph, Port
 from dswtorch.filters.tracing.expression import FIXED, ROW, uncollected
@@ -98,7 +99,7 @@ def _inputs(graph: Graph, tensors: Sequence[Tensor], device: torch.device) -> li
 
 
 def _empty(port: Port, leading: Size, device: torch.device) -> Tensor:
-    return torch.empty(leading + port.shape, dtype=port.dtype, device=device)
+    return new_array(leading + port.shape, port.dtype, device)
 
 
 def _leading(port: Port, size: Size) -> Size:
