@@ -1,7 +1,8 @@
 """Runs one small call of plain torch in microseconds, for a tracker that takes a row at a time."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,10 +11,39 @@ from dswtorch.filters.tracing.expression import STEP, UntraceableError, uncollec
 from dswtorch.filters.tracing.fingerprint import Fingerprint, Memo
 from dswtorch.filters.trees import Form, flatten, unflatten
 
-__all__ = ["UntraceableError", "compile_live"]
+__all__ = ["Packed", "UntraceableError", "compile_live"]
 
 _MOST_OPERATIONS = 1_000_000
 _KEPT_TRACES = 16
+
+
+@dataclass(frozen=True)
+class _Layout:
+    form: Form
+    shapes: tuple[torch.Size, ...]
+    dtypes: tuple[torch.dtype, ...]
+
+    def __hash__(self) -> int:
+        return len(self.shapes)  # as hashing all of it would cost what packing saves
+
+
+class Packed(NamedTuple):
+    """A tree of float tensors as one, for a state that each live call hands to the next."""
+
+    numbers: Tensor
+    layout: _Layout
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        tensors, _, form = flatten(tree)
+        layout = _Layout(form, tuple(t.shape for t in tensors), tuple(t.dtype for t in tensors))
+        return cls(torch.cat([tensor.flatten() for tensor in tensors]), layout)
+
+    def unpacked(self) -> Any:
+        layout = self.layout
+        parts = self.numbers.split([shape.numel() for shape in layout.shapes])
+        triples = zip(parts, layout.shapes, layout.dtypes, strict=True)
+        return unflatten(layout.form, (part.view(shape).to(kind) for part, shape, kind in triples))
 
 
 class _Trace:

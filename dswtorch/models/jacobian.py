@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dswtorch.models.restated import Restating
+
 
 def automatic_jacobian(
     function: Callable[..., Tensor], state: Tensor, *arguments: Tensor | None
@@ -31,8 +33,13 @@ def automatic_jacobian(
     repeated = [None if argument is None else once_a_direction(argument) for argument in arguments]
     identity = torch.eye(size, dtype=state.dtype, device=state.device)
     directions = identity[:, None].expand(size, batch.numel(), size).reshape(-1, size)
+
+    def restated(states: Tensor) -> Tensor:
+        with Restating():
+            return function(states, *repeated)
+
     slopes = torch.func.jvp(
-        lambda states: function(states, *repeated),
+        restated,
         (once_a_direction(state).contiguous(),),
         (directions.contiguous(),),
     )[1]

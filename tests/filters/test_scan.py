@@ -67,6 +67,9 @@ def structural(x, y):
     changed[:, 0] = x[:, 2]
     with torch.no_grad():
         frozen = x * y
+        changed.clamp_(-0.5, 0.5)
+    masked = x * y
+    masked[masked < 0] = 0.25
     return [
         *(x.sum(1), x.mean(-1), x.prod(1), x.amax(1), x.min(1).values, x.var(1), x.cumsum(1)),
         *(x.softmax(1), x.log_softmax(1), x.logsumexp(1), x.norm(dim=1), x.norm(1, dim=1)),
@@ -76,10 +79,11 @@ def structural(x, y):
             torch.linalg.cross(x, y),
             changed,
             frozen * x,
+            masked,
             x.data * y,
         ),
         *(root, torch.linalg.solve_triangular(root, square, upper=False), positive.inverse()),
-        torch.cholesky_solve(square, root),
+        *(torch.cholesky_solve(square, root), torch.linalg.solve(positive, y), positive.logdet()),
         torch.einsum("bi,bij->bj", x, square),
         functional.layer_norm(x, (3,)),
         x.gather(1, y.argmax(1, keepdim=True)),
@@ -94,6 +98,8 @@ def lookups(x, y):
         *(x.sort(1).values, x.gather(1, y.argsort(1, True)), x.topk(2).values, x.median(1).values),
         x[torch.arange(len(x)), best - 3],
         x.scatter(1, best[:, None], 5.0),
+        x.index_add(1, torch.tensor([0, 0, 2]), y),
+        x * torch.searchsorted(torch.tensor([-0.5, 0.5]), y.detach().contiguous()),
         torch.tensor([3.0, 1.0, 2.0])[best] * x[:, 0],
     ]
 
@@ -203,6 +209,7 @@ class Doubled(torch.autograd.Function):
         (lambda x: x.abs().lgamma(), "lgamma"),
         (lambda x: x + 0 * torch.rand_like(x), "random"),
         (lambda x: x * torch.arange(4.0)[:, None], "RuntimeError"),
+        (lambda x: x + x.data.clamp_(-0.5, 0.5), "what it detached in place"),
         (lambda x: Doubled.apply(x), "backward of its own"),
     ],
 )

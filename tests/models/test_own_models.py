@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 import dswtorch as dsw
@@ -52,3 +53,51 @@ def test_the_compiled_back_end_builds_and_trains_a_users_model():
         track = ekf(**arguments)
         results.append((track, torch.autograd.grad(track.mean.sum(), list(ekf.parameters()))))
     assert_close(*results, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_gradients_through_operations_whose_forward_derivatives_torch_cuts_short(backend):
+    class Odd(Compass):
+        def forward(self, state, geometry):
+            matrix = 2 * torch.eye(2, dtype=F64) + state[..., None] * self.tilt
+            normed = torch.nn.functional.layer_norm(matrix.flatten(-2), (4,))[..., :2]
+            cosine = torch.cosine_similarity(state, self.tilt, -1)
+            sizes = torch.stack([matrix.det(), matrix.slogdet()[1] + cosine], -1)
+            return torch.linalg.solve(matrix, state) + normed + sizes
+
+    ekf = dsw.DSWEKF(dsw.RandomWalk(2, 0.1), {"y": Odd(1.0)}, backend)
+    observed, prior = torch.ones(1, 1, 2, dtype=F64), dsw.Gaussian(torch.ones(2), torch.eye(2))
+
+    def run(tilt):
+        ekf.sensors["y"].tilt = tilt
+        return ekf({"y": observed}, prior=prior).mean
+
+    assert torch.autograd.gradcheck(run, torch.tensor([0.3, -0.2], dtype=F64, requires_grad=True))
+
+
+def test_no_change_to_a_model_meets_a_stale_kernel(monkeypatch):
+    class Own(Pendulum):
+        def forward(self, state, dt, control=None):
+            return super().forward(state, dt * self.paces[0] * (2 if self.training else 1))
+
+    motion, sensor = Own(), dsw.Position(1, 0.1)
+    motion.paces = [1.0]
+    ekf, observed = dsw.DSWEKF(motion, {"y": sensor}), {"y": torch.ones(1, 2, 1)}
+    changes = [
+        lambda: None,
+        lambda: motion.paces.__setitem__(0, 0.5),
+        motion.eval,
+        lambda: motion.noise.configured.mul_(9),
+        lambda: torch.nn.utils.parametrize.register_parametrization(motion, "gravity", nn.Tanh()),
+        lambda: setattr(Own, "noise_root", lambda self, dt: dt[..., None, None].expand(-1, 2, 1)),
+        lambda: sensor.register_forward_hook(lambda module, arguments, result: result + 1),
+        lambda: monkeypatch.setattr(dsw.Position, "residual", lambda self, a, b: (a - b).tanh()),
+        lambda: setattr(ekf, "iterations", 2),
+    ]
+    earlier = torch.zeros(())
+    for change in changes:
+        change()
+        looped, fused = [ekf(observed, dt=0.3).mean for ekf.backend in ("torch", "fused")]
+        assert_close(fused, looped)
+        assert not torch.allclose(fused, earlier)
+        earlier = fused

@@ -222,6 +222,11 @@ def without_gradient(value: Scalar) -> Scalar:
     return apply("detach", value)
 
 
+def with_gradient_of(value: Scalar, other: Scalar) -> Scalar:
+    nothing = other - without_gradient(other) if isinstance(other, Expression) else 0.0
+    return without_gradient(value) + where(equal(nothing, 0.0), nothing, 0.0)
+
+
 def in_order(
     roots: Iterable[Scalar], skip: Callable[[Expression], bool] | None = None
 ) -> list[Expression]:

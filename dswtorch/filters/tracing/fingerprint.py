@@ -27,6 +27,7 @@ _BOOKKEEPING = frozenset((*vars(nn.Module()), _MEMO))
 _registers = operator.itemgetter(
     "_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"
 )
+_GLOBAL_HOOKS = nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks
 _kind_of = operator.attrgetter("shape", "dtype", "device", "requires_grad")
 _SPECIAL = ("__call__", "__getattr__", "__getitem__")
 _MOST_OBJECTS = 20_000
@@ -85,7 +86,7 @@ class Fingerprint:
         self._modes: list[bool] = []
         self._heeds_modes = False
         try:
-            self._visit(code)
+            self._visit_all((code, *_GLOBAL_HOOKS))
         except RecursionError:
             raise UntraceableError("it reaches too many Python objects to watch") from None
         self.key = _Key((*self._parts, *self._modes * self._heeds_modes))
@@ -175,20 +176,29 @@ class Fingerprint:
         self._visit_all([*map(own.get, names), *chain(*map(dict.values, registers))])
 
     def _visit_class(self, value: object) -> None:
-        if not _is_library(type(value).__module__):
+        if isinstance(value, nn.Module) or not _is_library(type(value).__module__):
             self._visit(self._watched(type, value))
+
+    def _visit_type(self, kind: type) -> None:
+        self._parts.append(kind)
+        own = vars(kind)
+        if not _is_library(kind.__module__):
+            self._views.append(own.values())
+            self._visit({n: v for n, v in own.items() if n[:2] != "__" or n in _SPECIAL})
+        elif kind.__module__.startswith("dswtorch.models"):  # whose methods users may replace
+            self._views.append(own.values())
+            methods = [(n, v) for n, v in own.items() if type(v) is FunctionType]
+            self._visit_all([pair for pair in methods if not _is_library(pair[1].__module__)])
+        for base in kind.__bases__:  # a library may derive from a user's class, as parametrize does
+            if base not in (nn.Module, object):
+                self._visit(base)
 
     def _visit_other(self, value: Any) -> None:
         note = self._parts.append
         if isinstance(value, FunctionType):
             self._visit_function(value)
         elif isinstance(value, type):
-            note(value)
-            if not _is_library(value.__module__):
-                own = vars(value).items()
-                self._views.append(vars(value).values())
-                self._visit([v for name, v in own if name[:2] != "__" or name in _SPECIAL])
-                self._visit(value.__bases__)
+            self._visit_type(value)
         elif isinstance(value, MethodType):
             self._visit((value.__func__, value.__self__))
         elif isinstance(value, staticmethod | classmethod | property):

@@ -51,6 +51,22 @@ def _scatter(x: Array, dim: int, index: Array, source: Any) -> Array:
     return np.moveaxis(x, -1, dim)
 
 
+def _index_add(x: Array, dim: int, index: Array, source: Array, alpha: float = 1) -> Array:
+    x, source = np.moveaxis(x, dim, -1), np.moveaxis(source, dim, -1) * alpha
+    for place, target in enumerate(index.ravel()):
+        hit = each(e.equal, target, np.arange(x.shape[-1]).astype(object))
+        x = x + each(where, hit, source[..., place, None], 0.0)
+    return np.moveaxis(x, -1, dim)
+
+
+def _search(edges: Array, x: Any, right: bool = False, side: Any = None, **options: Any) -> Array:
+    if options.get("sorter") is not None:
+        raise UntraceableError("it calls searchsorted with a sorter")
+    passed = e.less if right or side == "right" else e.at_most  # which NaN never is
+    edges = edges if edges.ndim == 1 else edges[..., None, :]
+    return edges.shape[-1] - each(e.cast, each(passed, np.asarray(x)[..., None], edges), 64).sum(-1)
+
+
 def _sort(x: Array, dim: int = -1, descending: bool = False, stable: bool = True) -> list[Array]:
     """An entry's place is the number of entries that come before it. NaN is the largest."""
     keys = each(lambda v: where(e.equal(v, v), v, math.inf), np.moveaxis(x, dim, -1))
@@ -81,6 +97,8 @@ LOOKUPS: dict[str, Callable[..., Any]] = {
     "index_select": _index_select,
     "index": _index,
     "scatter": _scatter,
+    "index_add": _index_add,
+    "searchsorted": _search,
     "sort": _sort,
     "topk": _top,
     "median": _median,

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from dswtorch.filters.tracing import expression as e
@@ -21,6 +20,7 @@ from dswtorch.filters.tracing.elementwise import ELEMENTWISE, LOGIC, truncate
 from dswtorch.filters.tracing.expression import Array, Expression, UntraceableError
 from dswtorch.filters.tracing.lookups import LOOKUPS
 from dswtorch.filters.tracing.operations import OPERATIONS, each
+from dswtorch.models.restated import Restating
 
 aten = torch.ops.aten
 # These only rearrange the numbers of their first argument, and of the one at the given place.
@@ -67,13 +67,19 @@ def _places(tensor: Tensor) -> np.ndarray:
     return as_strided(start, tensor.shape, [start.itemsize * s for s in tensor.stride()])
 
 
-class _NoEscape(TorchFunctionMode):
-    """Refuses the ways out of a tensor that pass by the dispatcher."""
+def _fills_by_mask(_: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False) -> bool:
+    """As `x[x < 0] = 0` does."""
+    kinds = [getattr(index, "dtype", None) for index in indices]
+    return kinds == [torch.bool] and value.numel() == 1 and not accumulate
+
+
+class _NoEscape(Restating):
+    """Also refuses the ways out of a tensor that pass by the dispatcher."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _ESCAPES:
             raise UntraceableError(f"it calls {func.__name__}")
-        return func(*args, **(kwargs or {}))
+        return super().__torch_function__(func, types, args, kwargs)
 
 
 class Tracer(TorchDispatchMode):
@@ -108,6 +114,7 @@ class Tracer(TorchDispatchMode):
         """If `learning`, `detach` and `no_grad` mark where gradients stop."""
         self._learning = learning
         with (
+            torch._C._PreserveDispatchKeyGuard(),  # which an error deep in torch may leave changed
             torch.set_grad_enabled(learning),
             torch.autocast(device.type, enabled=False),
             torch.backends.mkldnn.flags(False, None, None, None),
@@ -122,13 +129,12 @@ class Tracer(TorchDispatchMode):
         fresh = [Expression(self.known, bits, level) for _ in range(count)]
         return np.array(fresh, dtype=object).reshape(shape)
 
-    def input(self, example: Tensor, scalars: Array, read_only: bool = True) -> Tensor:
+    def input(self, example: Tensor, scalars: Array) -> Tensor:
         """A tensor with the values of `example`, which stands for `scalars`."""
         tensor = example.detach().clone(memory_format=torch.contiguous_format)
         self._own[_storage(tensor)] = tensor
         self._shadows[_storage(tensor)] = scalars.flatten()
-        if read_only:
-            self._read_only.add(_storage(tensor))
+        self._read_only.add(_storage(tensor))
         return tensor
 
     def read(self, tensor: Tensor) -> Array:
@@ -187,7 +193,7 @@ class Tracer(TorchDispatchMode):
         tensor = self._stand_in(tensor)
         if _storage(tensor) not in self._shadows:
             return tensor
-        return self.input(tensor, each(e.without_gradient, self.read(tensor)), read_only=False)
+        return self.input(tensor, each(e.without_gradient, self.read(tensor)))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
@@ -198,6 +204,8 @@ class Tracer(TorchDispatchMode):
         if name == "lift_fresh":
             self._own[_storage(args[0])] = args[0]
         if name == "detach" and self._learning:
+            # The copy that stands for the detached tensor would miss a later change.
+            self._read_only |= {_storage(args[0])} & self._shadows.keys()
             args = [self._cut_off(args[0])]
         is_view = func.is_view or name in ("_unsafe_view", "unsafe_split", *_SHAPE_ONLY)
         is_view = is_view or torch.Tag.inplace_view in func.tags
@@ -213,14 +221,20 @@ class Tracer(TorchDispatchMode):
         if target is None:
             return self._follow(func, name, args, kwargs)
         if not name.endswith("_") or _storage(target) in self._read_only:
-            raise UntraceableError(f"it changes an input or a parameter in place ({name})")
+            raise UntraceableError(
+                f"it changes an input, a parameter or what it detached in place ({name})"
+            )
         if name in ("copy_", "fill_", "zero_"):
             value = torch.zeros((), dtype=target.dtype) if name == "zero_" else args[1]
             value = value if isinstance(value, Tensor) else target.new_full((), value)
             self._own[_storage(value)] = value
         else:
-            value = self._within(getattr(aten, name[:-1]), args, kwargs)
-        self._write(target, self._converted(value, target.dtype))
+            anew = getattr(aten, name[:-1])
+            value = self._within(getattr(anew, func._overloadname, anew), args, kwargs)
+        scalars = self._converted(value, target.dtype)
+        if take == self._cut_off and target.is_floating_point():  # autograd misses the change
+            scalars = each(e.with_gradient_of, scalars, self.read(target))
+        self._write(target, scalars)
         return target.copy_(value)
 
     def _run(self, func: Any, args: Any, kwargs: Any) -> Any:
@@ -249,6 +263,9 @@ class Tracer(TorchDispatchMode):
             result = self._run(func, args, kwargs)
             self._write(result, self._moved(func, name, args, kwargs))
             return result
+        if name == "index_put" and _fills_by_mask(*args):
+            mask = args[1][0][(..., *[None] * (args[0].ndim - args[1][0].ndim))]
+            return self._within(aten.where.self, (mask, args[2].reshape(()), args[0]), {})
         rule = ELEMENTWISE.get(name) or self.operations.get(name) or LOOKUPS.get(name)
         if rule is None and name != "_to_copy":
             return self._decomposed(func, name, args, kwargs)
