@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -27,8 +28,11 @@ class _Layout:
         return len(self.shapes)  # as hashing all of it would cost what packing saves
 
 
+_layout = lru_cache(_Layout)  # equal ones are then one object, and quick to compare
+
+
 class Packed(NamedTuple):
-    """A tree of float tensors as one, for a state that each live call hands to the next."""
+    """A tree of tensors as one, for a state that each live call hands to the next."""
 
     numbers: Tensor
     layout: _Layout
@@ -36,8 +40,8 @@ class Packed(NamedTuple):
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         tensors, _, form = flatten(tree)
-        layout = _Layout(form, tuple(t.shape for t in tensors), tuple(t.dtype for t in tensors))
-        return cls(torch.cat([tensor.flatten() for tensor in tensors]), layout)
+        layout = _layout(form, tuple(t.shape for t in tensors), tuple(t.dtype for t in tensors))
+        return cls(torch.cat([tensor.flatten().double() for tensor in tensors]), layout)
 
     def unpacked(self) -> Any:
         layout = self.layout
@@ -101,7 +105,9 @@ class _Live:
         return unflatten(trace.form, iter(results))
 
 
-def compile_live(function: Callable[..., Any], example_inputs: Sequence[Any]) -> Callable[..., Any]:
+def compile_live(
+    function: Callable[..., Any], example_inputs: Sequence[Any] | None = None
+) -> Callable[..., Any]:
     """`function`, such as a module, with no gradients and next to no overhead.
 
     Arguments and results are tensors in tuples, lists and dicts. Any other shape, dtype or plain
@@ -111,5 +117,6 @@ def compile_live(function: Callable[..., Any], example_inputs: Sequence[Any]) ->
         UntraceableError: from this or a later call, if `function` must run as it is.
     """
     live = _Live(function)
-    live(*example_inputs)
+    if example_inputs is not None:
+        live(*example_inputs)
     return live

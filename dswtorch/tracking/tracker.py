@@ -17,7 +17,7 @@ from dswtorch.errors import DivergenceError, InputError, InputWarning, SlowPathW
 from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.inputs import has_values
-from dswtorch.filters.live import UntraceableError, compile_live
+from dswtorch.filters.live import Packed, UntraceableError, compile_live
 from dswtorch.filters.safe.floor import Floor
 from dswtorch.filters.steps import innovate
 from dswtorch.models.noise import surely_finite
@@ -200,8 +200,12 @@ class Tracker(nn.Module):
         return pytree.tree_map(lambda *x: None if x[0] is None else torch.cat(x, 1), *pieces)
 
     def _step(self, rows: Batch, state: Any) -> tuple[Track, Tensor | None, Any]:
-        outcome, state = self.run(rows, state)
+        outcome, state = self.run(rows, state.unpacked() if isinstance(state, Packed) else state)
         return outcome.track, outcome.strangeness, state
+
+    def _packed_step(self, rows: Batch, state: Packed) -> tuple[Track, Tensor | None, Packed]:
+        track, strangeness, after = self._step(rows, state)
+        return track, strangeness, Packed.of(after)
 
     def _live_step(self, rows: Batch, state: Any) -> tuple[Track, Tensor | None, Any]:
         try:
@@ -211,8 +215,10 @@ class Tracker(nn.Module):
                 if rows.dt.is_cpu and self.ekf.backend != "torch" and not self.layout.sets:
                     self.layout.fill_caches()  # or the step would seem to keep a state
                     # Through a twin with the same parts, which does not keep this one alive.
-                    _live_steps[self] = compile_live(copy.copy(self)._step, (rows, state))
-            return (_live_steps[self] or self._step)(rows, state)
+                    _live_steps[self] = compile_live(copy.copy(self)._packed_step)
+            if (live := _live_steps[self]) is None:
+                return self._step(rows, state)
+            return live(rows, state if isinstance(state, Packed) else Packed.of(state))
         except UntraceableError as error:
             _live_steps[self] = None
             warnings.warn(f"step is not compiled: {error}", SlowPathWarning, stacklevel=4)

@@ -82,7 +82,7 @@ def test_no_change_to_a_model_meets_a_stale_kernel(monkeypatch):
 
     motion, sensor = Own(), dsw.Position(1, 0.1)
     motion.paces = [1.0]
-    ekf, observed = dsw.DSWEKF(motion, {"y": sensor}), {"y": torch.ones(1, 2, 1)}
+    ekf, observed = dsw.DSWEKF(motion, {"y": sensor}), {"y": torch.full((1, 2, 1), 0.6)}
     changes = [
         lambda: None,
         lambda: motion.paces.__setitem__(0, 0.5),

@@ -158,28 +158,28 @@ def _evaluate(
     addresses: Any, layout: Any, inputs: int, runs: Any, operands: Any, places: Any, r: Any
 ) -> None:
     _transfer(addresses, layout[:inputs], r, places)
-    for run in range(len(runs)):
-        operation, start, stop, first = runs[run]
-        a, b, c = operands[0, start:stop], operands[1, start:stop], operands[2, start:stop]
-        result = r[first:]
+    a, b, c = operands[0], operands[1], operands[2]
+    for run in range(len(runs)):  # with no slice, each of which would count references
+        operation, own = runs[run, 0], range(runs[run, 1], runs[run, 2])
+        shift = runs[run, 3] - runs[run, 1]
         if operation == ADD:
-            for i in range(len(a)):
-                result[i] = r[a[i]] + r[b[i]]
+            for i in own:
+                r[i + shift] = r[a[i]] + r[b[i]]
         elif operation == MULTIPLY:
-            for i in range(len(a)):
-                result[i] = r[a[i]] * r[b[i]]
+            for i in own:
+                r[i + shift] = r[a[i]] * r[b[i]]
         elif operation in (NEGATE, COPY):
-            for i in range(len(a)):
-                result[i] = -r[a[i]] if operation == NEGATE else r[a[i]]
+            for i in own:
+                r[i + shift] = -r[a[i]] if operation == NEGATE else r[a[i]]
         elif operation == WHERE:
-            for i in range(len(a)):
-                result[i] = r[b[i]] if r[a[i]] else r[c[i]]
+            for i in own:
+                r[i + shift] = r[b[i]] if r[a[i]] else r[c[i]]
         elif operation == DOT:
-            for i in range(len(a)):
-                result[i] = _dot(r[a[i] : a[i] + c[i]], r[b[i] : b[i] + c[i]])
+            for i in own:
+                r[i + shift] = _dot(r[a[i] : a[i] + c[i]], r[b[i] : b[i] + c[i]])
         else:
-            for i in range(len(a)):
-                result[i] = _rare(operation, r[a[i]], r[b[i]])
+            for i in own:
+                r[i + shift] = _rare(operation, r[a[i]], r[b[i]])
     _transfer(addresses[inputs:], layout[inputs:], r, places)
 
 
@@ -246,7 +246,7 @@ class Interpreter:
             code = COPY if operation in ("vector", "detach") else _OPERATIONS.index(operation)
             runs.append((code, start, len(operands), first))
         columns = np.array(operands, dtype=np.uint32).reshape(-1, 3).T.copy()
-        return np.array(runs, dtype=np.int64).reshape(-1, 4), columns
+        return np.array(runs, dtype=np.uint64).reshape(-1, 4), columns
 
     def __call__(self, addresses: list[int]) -> None:
         """Run on the dense tensors at `addresses`: the inputs, then the outputs."""

@@ -24,9 +24,15 @@ _PLAIN = frozenset((type(None), bool, int, float, str, bytes))
 _LIBRARIES = frozenset(("torch", "numpy", "dswtorch", *sys.stdlib_module_names))
 _MEMO = "_last_fingerprint"
 _BOOKKEEPING = frozenset((*vars(nn.Module()), _MEMO))
-_registers = operator.itemgetter(
-    "_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"
+_REGISTERS = (
+    "_parameters",
+    "_buffers",
+    "_modules",
+    "_forward_hooks",
+    "_forward_pre_hooks",
+    "_backward_hooks",
 )
+_registers = operator.itemgetter(*_REGISTERS)
 _GLOBAL_HOOKS = nn.modules.module._global_forward_hooks, nn.modules.module._global_forward_pre_hooks
 _kind_of = operator.attrgetter("shape", "dtype", "device", "requires_grad")
 _SPECIAL = ("__call__", "__getattr__", "__getitem__")
@@ -81,6 +87,7 @@ class Fingerprint:
         self._containers: list[Any] = []
         self._views: list[Collection[Any]] = []
         self._lookups: list[Callable[[], object]] = []
+        self._attributes: dict[int, Callable[[], tuple[object, ...]]] = {}  # of each module
         self._parts: list[Any] = []
         self._seen: dict[int, tuple[int, object]] = {}
         self._modes: list[bool] = []
@@ -94,26 +101,28 @@ class Fingerprint:
     @cached_property
     def is_current(self) -> Callable[[], bool]:
         """A far quicker test of whether all is as it was when this was first asked for."""
-        dicts = [container for container in self._containers if isinstance(container, dict)]
-        views = [*self._containers, *(container.values() for container in dicts), *self._views]
-        # Most of a module's registers are empty, and a length is the cheapest thing to ask for.
-        filled = [view for view in views if len(view)]
-        empty, lookups, tensors = (
-            [c for c in self._containers if not c],
-            self._lookups,
-            self.tensors,
-        )
+        containers, lookups, tensors = self._containers, self._lookups, self.tensors
+        plain = [one for one in containers if one and id(one) not in self._attributes]
+        views = [*plain, *(one.values() for one in plain if isinstance(one, dict)), *self._views]
+        getters = list(self._attributes.values())
 
         def objects() -> list[object]:
-            return [*chain.from_iterable(filled), *map(operator.call, lookups)]
+            found = chain(views, map(operator.call, getters))
+            return [*chain.from_iterable(found), *map(operator.call, lookups)]
 
-        before, kinds = objects(), list(map(_kind_of, tensors))
-        return lambda: (
-            len(now := objects()) == len(before)
-            and all(map(operator.is_, now, before))
-            and not any(empty)
-            and list(map(_kind_of, tensors)) == kinds
-        )
+        def outline() -> list[object]:
+            return [*map(len, containers), *map(_kind_of, tensors)]
+
+        def is_current() -> bool:
+            try:
+                now = objects()
+            except KeyError:
+                return False
+            same = len(now) == len(before) and all(map(operator.is_, now, before))
+            return same and outline() == earlier
+
+        before, earlier = objects(), outline()
+        return is_current
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -171,6 +180,8 @@ class Fingerprint:
         self._modes.append(module.training)
         self._heeds_modes |= _heeds_training(cast(Hashable, type(module)))
         names = [name for name in own if name not in _BOOKKEEPING]
+        watched = operator.itemgetter(*names, "training", *_REGISTERS[:4])
+        self._attributes[id(own)] = partial(watched, own)
         self._parts += names
         self._parts += chain(*registers)
         self._visit_all([*map(own.get, names), *chain(*map(dict.values, registers))])
