@@ -58,7 +58,7 @@ augmentation:  # the chance of each change to a training window; null for none
   noise: 0.15  # a stream is noisier, and offset
   gaps: 0.2  # a stream is missing in bursts
   drop_stream: 0.05  # a stream is missing throughout
-  drop_features: 0.0  # the reliability columns are missing
+  drop_features: 0.15  # the reliability columns are missing, as on another rig
   shift_features: 0.7  # they read high or low, as for another speaker
 
 log_augmentation:  # in its place, for a model with sets or a control

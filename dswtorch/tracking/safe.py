@@ -42,6 +42,8 @@ class _Pass(NamedTuple):
     result: steered.Result
     commands: Commands
     share: Tensor  # (B, T): the steered filter's part in the track
+    speaks: Tensor  # (B, T): 0 for an untrained network
+    familiar: Tensor  # (B, T)
 
 
 class SafeTracker(Tracker):
@@ -131,16 +133,14 @@ class SafeTracker(Tracker):
             row = self._orders(batch, found, rhythm, commands, seen.pace)
             after, result = scan(self.steered_step, state.steered, row, self.scan_backend)
             # A network that says nothing, or that meets strange input, leaves the floor as it is.
-            say = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
-            if not (self.training and torch.is_grad_enabled()):
-                say = say * (1.5 - 2 * seen.strangeness.amax(-1)).clamp(0, 1)
+            speaks = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
+            familiar = (1.5 - 2 * seen.strangeness.amax(-1)).clamp(0.0, 1.0)
             assert commands.share is not None
-            done = _Pass(found, row, result, commands, say * commands.share)
+            share = speaks * familiar * commands.share
+            done = _Pass(found, row, result, commands, share, speaks, familiar)
             own = self._ahead(result.belief.gaussian(), row)
             steered_track = as_track(found._replace(weights=result.weights), row.streams, own)
-            track = self._blend(
-                as_track(found, row.streams), steered_track, done, say, weights_only
-            )
+            track = self._blend(as_track(found, row.streams), steered_track, done, weights_only)
             rows = tuple(
                 bare(ours).lerp(bare(theirs), 1 - done.share[..., None]).detach()
                 for stream, ours, theirs in zip(
@@ -234,9 +234,7 @@ class SafeTracker(Tracker):
         ahead = self.ekf.motion(belief.mean, self.latency.to(row.dt).expand_as(row.dt), control)
         return belief._replace(mean=ahead)
 
-    def _blend(
-        self, base: Track, own: Track, done: _Pass, say: Tensor, weights_only: bool = False
-    ) -> Track:
+    def _blend(self, base: Track, own: Track, done: _Pass, weights_only: bool = False) -> Track:
         """The floor's track `base`, moved by the steered filter's share towards its `own`."""
         model, share = self.floor.model, done.share[..., None]
         own = Track(*(part.detach() for part in own)) if weights_only else own
@@ -246,9 +244,12 @@ class SafeTracker(Tracker):
         covariance = covariance + part * (1 - part) * outer(away.detach())
         if done.commands.doubt is not None:
             # A Kalman filter takes errors to be independent, so an offset leaves it too sure.
-            factor, added = (done.commands.doubt * say[..., None])[..., None, None].unbind(2)
-            spread = base.covariance * (added - 2).exp() * say[..., None, None]
-            covariance = covariance * factor.exp() + spread
+            factor, added = done.commands.doubt.unbind(-1)
+            # On strange input the network may only widen the floor's.
+            factor = factor.where(factor > 0, factor * done.familiar)
+            factor, added = (done.speaks * factor).exp(), done.speaks * (added - 2).exp()
+            covariance = covariance * factor[..., None, None]
+            covariance = covariance + base.covariance * added[..., None, None]
         return Track(
             model.wrapped(base.mean + share * away),
             covariance,
@@ -261,7 +262,7 @@ class SafeTracker(Tracker):
         streams, control = observed(self.layout, batch), self.control_of(batch)
         _, rhythm, bank, _ = self.floor(streams, batch.dt, control, state.floor, record=True)
         outcome, _, done = self._run(batch, state, weights_only=False)
-        base = smooth_bank(model, bank, rhythm, batch.dt, self.scan_backend)
+        base = smooth_bank(model, bank, done.found, rhythm, batch.dt, self.scan_backend)
         row, result, causal = done.row, done.result, outcome.track
         own = smooth_path(
             self.steered_step.model,
@@ -274,5 +275,5 @@ class SafeTracker(Tracker):
         own = self._ahead(own, row)
         tracks = (causal._replace(mean=x.mean, covariance=x.covariance) for x in (base, own))
         base_track, own_track = tracks
-        track = self._blend(base_track, own_track, done, (done.share > 0).to(batch.dt))
+        track = self._blend(base_track, own_track, done)
         return track._replace(weights=causal.weights)

@@ -30,7 +30,7 @@ class AdaptiveTracker(Tracker):
         streams, control = observed(self.layout, batch), self.control_of(batch)
         state = self.initial_state(batch)
         found, rhythm, bank, _ = self.floor(streams, batch.dt, control, state, record=True)
-        belief = smooth_bank(self.floor.model, bank, rhythm, batch.dt, self.scan_backend)
+        belief = smooth_bank(self.floor.model, bank, found, rhythm, batch.dt, self.scan_backend)
         return as_track(found, streams, belief)
 
 

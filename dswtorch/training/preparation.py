@@ -94,7 +94,9 @@ def _fit_scales(tracker: Tracker, sample: Batch, config: Mapping[str, Any]) -> N
         shown = [sample]
         if (chances := config["augmentation"]) and not layout.is_log:
             generator = torch.Generator().manual_seed(0)
-            shown.append(augment(sample, layout, scales, Augmentation(**chances), generator))
+            # Windows with no reliability columns stay strange: they teach how to doubt the floor.
+            kept = Augmentation(**chances | {"drop_features": 0.0})
+            shown.append(augment(sample, layout, scales, kept, generator))
         if layout.is_log:
             changes = LogAugmentation(**config["log_augmentation"])
             shown += [augment_log(sample, layout, changes, torch.Generator().manual_seed(0))]

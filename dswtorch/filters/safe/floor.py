@@ -59,7 +59,7 @@ class Floor(nn.Module):
         self.model, self.step, self.backend = model, step, backend
         self.register_buffer("log_agility", torch.tensor(agility).log(), persistent=False)
         self.register_buffer("damping", torch.tensor(damping).float(), persistent=False)
-        self.watch, self.summarize = Watch(), Summarize(model)
+        self.watch, self.summarize = Watch(model), Summarize(model)
         self.member, self.recorder = Member(model, noise), Member(model, noise, record=True)
         self.fixer = None if any(model.direct) else Fixer(model, backend)
         with torch.no_grad():  # how the positions' noise grows with the length of a step
@@ -71,7 +71,7 @@ class Floor(nn.Module):
         """Before the first of `streams` (B, T, ...) and `dt` (B, T)."""
         usual, count = torch.full_like(dt[:, 0], self.step), len(self.damping)
         return Memory(
-            Watch.start(streams, usual),
+            self.watch.start(streams, usual),
             torch.zeros_like(usual),
             self.member.start(for_each(usual, count)),
             self.summarize.start(usual, count),

@@ -9,7 +9,7 @@ from dswtorch.filters.gaussian import Gaussian
 from dswtorch.filters.safe.floor import Bank
 from dswtorch.filters.safe.member import SCORE_TICKS, History
 from dswtorch.filters.safe.sensing import Model, for_each
-from dswtorch.filters.safe.summary import mix, shares_of
+from dswtorch.filters.safe.summary import Summary, mix, shares_of
 from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
@@ -58,7 +58,9 @@ def smooth_path(
     return Gaussian(model.wrapped(mean).to(dt), covariance.to(dt))
 
 
-def smooth_bank(model: Model, bank: Bank, rhythm: Rhythm, dt: Tensor, backend: str) -> Gaussian:
+def smooth_bank(
+    model: Model, bank: Bank, found: Summary, rhythm: Rhythm, dt: Tensor, backend: str
+) -> Gaussian:
     """The floor's belief (B, T) given all rows, from a recorded `bank`."""
     reports = bank.reports
     count = len(reports.mean) // len(dt)
@@ -78,4 +80,5 @@ def smooth_bank(model: Model, bank: Bank, rhythm: Rhythm, dt: Tensor, backend: s
     mean, covariance, scores = (
         part.unflatten(0, (-1, count)).transpose(1, 2) for part in (*paths, reports.scores + later)
     )
-    return Gaussian(*mix(model, mean, covariance, shares_of(scores / 2)))
+    mean, covariance = mix(model, mean, covariance, shares_of(scores / 2))
+    return Gaussian(mean, 1.5 * covariance + found.standing.diag_embed())

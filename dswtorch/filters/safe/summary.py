@@ -14,6 +14,7 @@ SCORE_WEIGHTS = (0.25, 0.4, 0.15, 0.3)
 _FAR = 25.0  # squared deviations from the best member, beyond which another is not averaged in
 _PLAUSIBLE = 12.0  # in the recent log-likelihood, below which a member vouches for no measurement
 _OFFSET_TICKS = 4.0
+_STANDING_TICKS = 8.0
 
 
 class Summary(NamedTuple):
@@ -21,6 +22,7 @@ class Summary(NamedTuple):
 
     mean: Tensor  # (Dx,)
     covariance: Tensor  # (Dx, Dx)
+    standing: Tensor  # (Dx,): the part of its diagonal that comes from the streams' offsets
     root: Tensor  # (Dx, Dx): the best member's own
     log_likelihood: Tensor
     hits: Tensor
@@ -43,6 +45,7 @@ class Summary(NamedTuple):
 class Memory(NamedTuple):
     plausible: Tensor  # (B, K): from the rows before, so that an outlier has no say in it
     offsets: Tensor  # (B, M, D): the standing residual of each stream that measures positions
+    standing: Tensor  # (B, D): the variance that they imply, as it has lately been
 
 
 def shares_of(scores: Tensor) -> Tensor:
@@ -86,7 +89,9 @@ class Summarize(nn.Module):
 
     def start(self, like: Tensor, members: int) -> Memory:
         size = (len(like), len(self.model.sensors), self.model.motion.dims)
-        return Memory(like.new_ones(len(like), members), like.new_zeros(size))
+        return Memory(
+            like.new_ones(len(like), members), like.new_zeros(size), like.new_zeros(size[::2])
+        )
 
     def forward(
         self, memory: Memory, row: tuple[Report, tuple[Observed, ...], Rhythm]
@@ -107,6 +112,7 @@ class Summarize(nn.Module):
         support = [(bare(rows) * memory.plausible[:, None]).amax(-1) for rows in report.support]
 
         residuals, offsets, noises, heard_of = [], [], [], []
+        beyond_chance = torch.zeros_like(memory.standing)
         for index, (sensor, stream) in enumerate(zip(model.sensors, streams, strict=True)):
             deviation = (log_noise[:, index, None] / 2).exp()
             residual = innovate(sensor, mean[:, None], stream)[0][:, :, 0]
@@ -117,15 +123,20 @@ class Summarize(nn.Module):
                 gap = model.wrapped(bare(stream.measured)[:, 0] - mean[:, :dims])
                 offset = offset + rate * (gap - offset).where(gap == gap, 0)
                 noises.append((deviation * deviations(sensor, mean)).square().mean(-1))
+                by_chance = noises[-1] * (rhythm.pace[:, index] / _OFFSET_TICKS).clamp_max(0.05)
+                beyond_chance = beyond_chance + (offset.square() - by_chance[:, None]).clamp_min(0)
                 heard_of.append(rhythm.fresh[:, index])
             offsets.append(offset)
-        memory = Memory(_plausible(report.scores), torch.stack(offsets, 1))
+        # Two streams that are d apart, and equally likely to be off, are each off by d / √2.
+        fading = (-rhythm.ticks / _STANDING_TICKS).exp()[:, None]
+        standing = (beyond_chance / 2).lerp(memory.standing, fading).maximum(beyond_chance / 2)
+        memory = Memory(_plausible(report.scores), torch.stack(offsets, 1), standing)
 
         # What a Kalman filter cannot see: errors that last, and that it may be lost.
         heard = (recent * rhythm.fresh + 1e-3).sum(-1) / (rhythm.fresh + 1e-3).sum(-1)
-        lasting = memory.offsets.square().sum(1) / 4
+        standing = nn.functional.pad(standing, (0, size - dims))
         covariance = covariance * (1.2 + 8 * (1 - heard) ** 4)[:, None, None]
-        covariance = covariance + nn.functional.pad(lasting, (0, size - dims)).diag_embed()
+        covariance = covariance + standing.diag_embed()
         unconfirmed = ((CONFIRMED - hits) / (CONFIRMED - 1)).clamp(0, 1).square()
         prior = model.prior_root.to(mean)
         covariance = covariance + unconfirmed[:, None, None] * (prior @ prior.mT)
@@ -141,6 +152,7 @@ class Summarize(nn.Module):
         summary = Summary(
             mean=mean,
             covariance=covariance,
+            standing=standing,
             root=(_best(shares)[..., None, None] * report.root).sum(1),
             log_likelihood=average(report.log_likelihood),
             hits=hits,
