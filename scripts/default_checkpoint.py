@@ -1,6 +1,6 @@
 """Make dswtorch/default.ckpt from the project's own renderer and simulator.
 
-    python scripts/default_checkpoint.py WORK_DIR [training overrides ...]
+    python scripts/default_checkpoint.py WORK_DIR
 
 The rendered scenes are kept in WORK_DIR/scenes, so a second run only trains.
 """
@@ -13,36 +13,38 @@ from pathlib import Path
 
 import numpy as np
 from default_scenes import scene_table
-from scipy.ndimage import gaussian_filter1d
 from tqdm import trange
+from varied_tables import varied_table, wander
 
-from dswtorch.cli.app import compose
-from dswtorch.cli.train import plain_config
-from dswtorch.data.simulator import simulate
+import dswtorch as dsw
 from dswtorch.data.table import Table, read_table, write_table
-from dswtorch.errors import InputWarning
 from dswtorch.tracking import checkpoint
-from dswtorch.training.fit import fit
 
 SCENES = 160
 HELD_OUT = 28  # the last ones, for validation
-COPIES = 6
-SETTINGS = [
+COPIES = 10
+VARIED = 1800  # tables with no reliability columns; a tenth as many validate
+SETTINGS = {
     # A face's score and size depend on the detector and the resolution.
-    "features=[audio.snr_db,audio.peak,audio.sharpness,video.symmetry,video.faces]",
+    "features": ["audio.snr_db", "audio.peak", "audio.sharpness", "video.symmetry", "video.faces"],
+    "objective": "relative",
     # Nothing may be learned about the errors of any one rig.
-    "steering.direction=false",
-    "steering.correction=false",
-    "augmentation.turn=1.0",
-    "augmentation.reverse=0.0",  # echoes follow speech; they never come before it
-    "augmentation.drop_stream=0.0",  # half of the scenes have no second stream to fall back on
-    "augmentation.outliers=0.05",  # the scenes have rivals of their own
-    "augmentation.drop_features=0.06",
-    "augmentation.shift_features=0.5",
-    "batch.window=300",
-    "batch.size=24",
-    "trainer.max_epochs=30",
-]
+    "steering": {"direction": False, "correction": False},
+    "floor": {"reliance": 1.0},
+    "augmentation": {
+        "turn": 1.0,
+        "reverse": 0.0,  # echoes follow speech; they never come before it
+        "drop_stream": 0.0,  # half of the tables have no second stream to fall back on
+        "outliers": 0.03,  # they have rivals, noise and gaps of their own
+        "noise": 0.05,
+        "gaps": 0.1,
+        "drop_features": 0.06,
+        "shift_features": 0.5,
+    },
+    "batch": {"size": 24},
+    "optimizer": {"weight_decay": 0.03},
+    "trainer": {"max_epochs": 40},
+}
 
 
 def rendered(folder: Path) -> list[Table]:
@@ -61,7 +63,7 @@ def varied(table: Table, rng: np.random.Generator) -> Table:
     columns = {name: values[::every].copy() for name, values in table.columns.items()}
     time = columns["time"] = columns["time"] / rng.choice([1, 1, 1, 1.5, 2])
     if rng.random() < 0.25:  # someone lively, or close to the array
-        motion = _wander(time, rng.uniform(0.3, 1.5), rng) * rng.uniform(3, 25)
+        motion = wander(time, rng.uniform(0.3, 1.5), rng) * rng.uniform(3, 25)
         for name in (name for name in columns if name.endswith("azimuth_deg")):
             columns[name] += motion
     if "video" in table.streams:
@@ -84,42 +86,30 @@ def varied(table: Table, rng: np.random.Generator) -> Table:
 def _spoil_video(columns: dict[str, np.ndarray], rng: np.random.Generator) -> None:
     """A real face box drifts about the mouth, and now and then settles on the furniture."""
     time, azimuth = columns["time"], columns["video.azimuth_deg"]
-    azimuth += rng.uniform(0, 0.8) * (rng.normal() + _wander(time, 0.5, rng))
+    azimuth += rng.uniform(0, 0.8) * (rng.normal() + wander(time, 0.5, rng))
     azimuth += rng.uniform(0, 0.3) * rng.normal(size=len(time))
     if rng.random() < 0.3:
-        false = _wander(time, 0.1, rng) > 1.9
+        false = wander(time, 0.1, rng) > 1.9
         azimuth[false] += rng.choice([-1, 1]) * rng.uniform(5, 40)
 
 
-def _wander(time: np.ndarray, seconds: float, rng: np.random.Generator) -> np.ndarray:
-    """(T,) noise of unit size that is smooth over `seconds`."""
-    noise = gaussian_filter1d(rng.normal(size=len(time)), seconds * len(time) / time[-1])
-    return noise / np.sqrt(np.mean(noise**2))
-
-
-def simulated() -> list[Table]:
-    """Azimuths with no reliability columns, as in a table from some other front end."""
-    tables = [one for rate in (5, 15, 30) for one in simulate(25, seconds=20, rate=rate, seed=rate)]
-    kept = ("time", "truth.azimuth_deg", "audio.azimuth_deg", "video.azimuth_deg")
-    return [replace(one, columns={name: one.columns[name] for name in kept}) for one in tables]
-
-
-def main(work: Path, overrides: list[str]) -> None:
-    warnings.simplefilter("ignore", InputWarning)  # streams and features are left out on purpose
+def main(work: Path) -> None:
+    warnings.simplefilter("ignore", dsw.InputWarning)  # streams and columns are left out on purpose
     scenes, rng = rendered(work / "scenes"), np.random.default_rng(0)
     train = [varied(table, rng) for table in scenes[:-HELD_OUT] for _ in range(COPIES)]
-    val = [varied(table, rng) for table in scenes[-HELD_OUT:] for _ in range(2)]
-    config = plain_config(compose("train", SETTINGS + overrides))
+    val = [varied(table, rng) for table in scenes[-HELD_OUT:] for _ in range(3)]
+    train += [varied_table(1000 + seed) for seed in range(VARIED)]
+    val += [varied_table(seed) for seed in range(VARIED // 10)]
     with tempfile.TemporaryDirectory(dir=work) as run:
-        scores = fit(config, Path(run), tables=(train + simulated(), val), quiet=True)
-        tracker = checkpoint.load(Path(run, "best.ckpt"))
+        dsw.train({"train": train, "val": val}, run, patience=100, **SETTINGS)
+        # The last epoch: the best one by RMSE is whichever was luckiest with a few lost tracks.
+        tracker = dsw.load(Path(run, "last.ckpt"))
+    del tracker.config["data"]["sequences"]  # thousands of fingerprints
     checkpoint.write(checkpoint.contents(tracker), checkpoint.DEFAULT_CHECKPOINT)
-    print(f"{checkpoint.DEFAULT_CHECKPOINT}: validation RMSE {scores}")
+    print(f"Wrote {checkpoint.DEFAULT_CHECKPOINT}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work_dir", type=Path)
-    parser.add_argument("overrides", nargs="*")
-    arguments = parser.parse_args()
-    main(arguments.work_dir, arguments.overrides)
+    main(parser.parse_args().work_dir)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import avg_pool1d, softplus
 
 from dswtorch.data.batch import Batch
 from dswtorch.filters.gaussian import Gaussian, Track
@@ -22,6 +22,7 @@ from dswtorch.tracking.tracker import Outcome, Tracker
 from dswtorch.weights import evidence
 from dswtorch.weights.sets import SetNetwork
 
+_NEARBY = 10  # rows on each side
 _MOST_CORRECTION = 5.0  # deviations of the stream's noise
 
 
@@ -257,6 +258,18 @@ class SafeTracker(Tracker):
             base.log_likelihood,
         )
 
+    def _dissent(self, done: _Pass) -> Tensor:
+        """(B, T): the steered filter's share, in the stretches where it differs from the floor.
+
+        Elsewhere the floor knows more in hindsight: when a jump was, and which member was right.
+        """
+        found, dims = done.found, self.ekf.motion.dims
+        away = self.floor.model.wrapped(done.result.belief.mean - found.mean)[..., :dims]
+        squares = away.square().sum(-1) / found.root[..., :dims, :].square().sum((-2, -1))
+        differs = (squares / (squares + 1))[:, None]
+        nearby = avg_pool1d(differs, 2 * _NEARBY + 1, 1, _NEARBY, count_include_pad=False)[:, 0]
+        return done.share * (4 * nearby - 0.5).clamp(0.0, 1.0)
+
     def smoothed(self, batch: Batch) -> Track:
         state, model = self.initial_state(batch), self.floor.model
         streams, control = observed(self.layout, batch), self.control_of(batch)
@@ -275,5 +288,5 @@ class SafeTracker(Tracker):
         own = self._ahead(own, row)
         tracks = (causal._replace(mean=x.mean, covariance=x.covariance) for x in (base, own))
         base_track, own_track = tracks
-        track = self._blend(base_track, own_track, done)
+        track = self._blend(base_track, own_track, done._replace(share=self._dissent(done)))
         return track._replace(weights=causal.weights)
