@@ -32,7 +32,9 @@ floor:  # the untrained bank of filters that the network departs from; `adaptive
   # Each member's factor on the process noise, and the rate a second at which its velocity fades.
   agility: [3.0e-6, 3.0e-5, 2.0e-4, 4.0e-3, 0.02, 0.03, 0.15, 1.0, 6.0, 30.0, 200.0, 1500.0]
   damping: [0.0, 30.0, 0.0, 0.0, 0.0, 5.0, 0.1, 0.2, 0.3, 0.3, 0.4, 1.0]
-  noise: [1.0e-8, 1.0e+8]  # the least and the most factor on a stream's variance
+  # The least and the most factor on a stream's variance. A least of null is 1e-8 where streams
+  # measure the position itself, and otherwise 0.3.
+  noise: [null, 1.0e+8]
   reliance: 0.2  # how far the steered filter takes over the floor's noise and agility; learned unless 0
   reach: 8.0  # how many of the floor's deviations it may stray while no stream confirms it
 

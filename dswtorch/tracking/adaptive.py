@@ -21,7 +21,7 @@ class FloorSettings:
 
     agility: list[float]
     damping: list[float]
-    noise: list[float]
+    noise: list[float | None]
     reliance: float
     reach: float
 
@@ -30,10 +30,19 @@ class FloorSettings:
             raise InputError(f"floor.agility must be positive numbers, not {self.agility}")
         if len(self.damping) not in (1, len(self.agility)) or min(self.damping) < 0:
             raise InputError("floor.damping needs one rate from 0, or one for each floor.agility")
-        if len(self.noise) != 2 or not 0 < self.noise[0] <= self.noise[1]:
+        bounds = self.noise_bounds(direct=True) if len(self.noise) == 2 else (0, 0)
+        if not 0 < bounds[0] <= bounds[1]:
             raise InputError(f"floor.noise must be the least and the most factor, not {self.noise}")
         if not (0 <= self.reliance <= 1 and self.reach > 0):
             raise InputError("floor.reliance must be from 0 to 1, and floor.reach positive")
+
+    def noise_bounds(self, direct: bool) -> tuple[float, float]:
+        """Innovations do not show an error that lasts. Where a position is worked out from ranges
+        or bearings such errors decide, so by default those keep near their configured noise.
+        """
+        least, most = self.noise
+        most = 1e8 if most is None else most
+        return min(1e-8 if direct else 0.3, most) if least is None else least, most
 
 
 # For a tracker that was made with none. It serves only the method `adaptive` in an evaluation.
@@ -59,7 +68,8 @@ def floor_of(ekf: DSWEKF, layout: Layout, prior: Gaussian, settings: FloorSettin
     damping = settings.damping * (len(settings.agility) // len(settings.damping))
     backend = "auto" if ekf.backend == "compiled" else ekf.backend
     model = model_of(ekf, layout, prior)
-    return Floor(model, settings.agility, damping, settings.noise, layout.step, backend)
+    noise = settings.noise_bounds(any(model.direct))
+    return Floor(model, settings.agility, damping, noise, layout.step, backend)
 
 
 def observed(layout: Layout, batch: Batch) -> tuple[Observed, ...]:

@@ -64,6 +64,15 @@ def credited(old: Hypotheses, belief: Belief, explained: Tensor, rhythm: Rhythm)
     )
 
 
+def claims(hypotheses: Hypotheses) -> Tensor:
+    """(B, M): how far each stream is the rival's alone, even where its path crosses the leader's.
+
+    That takes a leader with a stream of its own. Otherwise the two may have become one.
+    """
+    ahead = 2 * (hypotheses.lasting[:, 1] - hypotheses.lasting[:, 0])
+    return ahead.clamp(0.0, 1.0) * (-2 * ahead.amin(-1, keepdim=True)).clamp(0.0, 1.0)
+
+
 def newborn(seed: Belief, orphaned: Tensor, name: Tensor) -> Hypotheses:
     """(B,) at `seed`, which stands for the share `orphaned` (B, M) of each stream's rows."""
     zero = torch.zeros_like(name)

@@ -47,8 +47,9 @@ def judge(
     old: Hypotheses,
     noise: Noise,
     alive: Tensor,
+    claim: Tensor,
 ) -> Verdict:
-    """Each row is the target's or an outlier. `old`, `noise` and `alive` are this stream's."""
+    """Each row is the target's or an outlier. All from `old` on is this stream's own."""
     log_noise, size = noise.log_factor[:, None, None], surprise.residual.shape[-1]
     squares, log_volume = surprise.scaled((-log_noise / 2).exp()).misfit()
     there = stream.present.to(squares.dtype)
@@ -63,9 +64,8 @@ def judge(
     fits = fits.where((squares < _GATE + 6 * size) & (old.hits > 0)[:, None], 0)
     leader, others = fits[..., :1], fits[..., 1:]
 
-    # What has long been the rival's is not the leader's when their paths happen to cross.
-    claim = (2 * (old.lasting[:, 1] - old.lasting[:, 0])).clamp(0, 1)[:, None, None]
-    share = torch.cat([leader * (1 - others[..., :1] * claim), others], -1) * alive[:, None, None]
+    left = leader * (1 - others[..., :1] * claim[:, None, None])
+    share = torch.cat([left, others], -1) * alive[:, None, None]
     # With this weight the mean moves by just that share of a full update, however vague it is.
     weight = share / (1 + (1 - share) * ((log_volume / size).exp() - 1)) * (-log_noise).exp()
 

@@ -99,14 +99,16 @@ class Member(nn.Module):
         predicted = steps.predict(old.belief, model.motion, row.dt[:, None], control, scale)
 
         surprises = model.confront(row.streams, predicted)
+        claims = contest.claims(old)
         verdicts = [
             judge(
                 model.sensors[m],
                 row.streams[m],
                 surprises[m],
-                old._replace(recent=old.recent[..., m], lasting=old.lasting[..., m]),
+                old._replace(recent=old.recent[..., m]),
                 Noise(*(part[:, m] for part in noise)),
                 rhythm.alive[:, m],
+                claims[:, m],
             )
             for m in range(len(surprises))
         ]
