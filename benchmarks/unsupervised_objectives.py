@@ -23,17 +23,19 @@ from dswtorch.training.fit import fit
 from dswtorch.training.unsupervised import replace_truth
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
-SHORT = ["trainer.max_epochs=3", "batch.per_epoch=100"]
+# In open loop: the floor's likelihood has no gradient, and its guard would hide a collapse.
+SHORT = ["trainer.max_epochs=3", "batch.window=450", "optimizer.name=adamw", "steering.safe=false"]
 NOISE = torch.tensor([3.5, 0.5]).deg2rad() ** 2  # of audio and video, as EM finds them
 BACKGROUND = 0.1
 
 
-def bare_likelihood(name, tracker, track, batch, alpha):
-    return -track.log_likelihood[batch.valid].mean()
+def bare_likelihood(name, tracker, outcome, batch, alpha):
+    return -outcome.track.log_likelihood[batch.valid].mean()
 
 
-def mixture_likelihood(name, tracker, track, batch, alpha):
+def mixture_likelihood(name, tracker, outcome, batch, alpha):
     """Each raw reading under the prediction for its step, or else a uniform background."""
+    track = outcome.track
     ahead = torch.stack([torch.ones_like(batch.dt), batch.dt], -1)[:, 1:]
     mean = (ahead * track.mean[:, :-1]).sum(-1, keepdim=True)
     variance = (ahead[..., None, :] @ track.covariance[:, :-1] @ ahead[..., None])[..., 0]

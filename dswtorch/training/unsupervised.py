@@ -6,24 +6,24 @@ settling on one that is easy to predict.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dswtorch.data.batch import Batch, Layout, is_angle
+from dswtorch.data.batch import Layout, is_angle
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
-from dswtorch.filters.weighting import GateWeights
 from dswtorch.structure.em import MIN_STEPS
 from dswtorch.structure.tables import track_tables
-from dswtorch.tracking.build import build_tracker, find_layout
+from dswtorch.tracking.adaptive import observed
+from dswtorch.tracking.build import find_layout
 from dswtorch.tracking.tracker import Tracker
+from dswtorch.tracking.untrained import floor_of_config
 
 Splits = tuple[list[Table], list[Table]]
-
-_GATE = 9.0  # on the normalised squared innovation
 
 
 def replace_truth(
@@ -35,9 +35,9 @@ def replace_truth(
     if layout.direct and layout.target == ["azimuth_deg"]:
         targets = [track.azimuth[:, None] for track in track_tables(tables, "smooth")]
     else:
-        tracker = build_tracker(config, layout, trust_code=True)
+        floor = floor_of_config(config, layout)
         layout.check(tables)
-        targets = [_gated_and_smoothed(tracker, table) for table in tables]
+        targets = [_smoothed(floor, table) for table in tables]
     labelled = [_with_targets(*pair, layout) for pair in zip(tables, targets, strict=True)]
     return labelled[: len(train)], labelled[len(train) :]
 
@@ -51,22 +51,21 @@ def complete_truth(
 
 
 @torch.no_grad()
-def _gated_and_smoothed(tracker: Tracker, table: Table) -> Tensor:
-    """(T, D) for a state that no grid holds: a stream observes the source if it passes a gate."""
-    batch: Batch = tracker.layout.sequence(table)
-    if (measured := int((~batch.measured.isnan()).any(-1).sum())) < MIN_STEPS:
+def _smoothed(floor: Tracker, table: Table) -> Tensor:
+    """(T, D) for a state that no grid holds."""
+    batch = floor.layout.sequence(table)
+    reported = torch.stack([stream.present.any(-1) for stream in observed(floor.layout, batch)])
+    if (measured := int(reported.any(0).sum())) < MIN_STEPS:
         raise InputError(
             f"{table.source or table.name}: too short to learn from; it has {measured} rows with "
             f"a measurement, and it takes {MIN_STEPS}"
         )
-    ekf = tracker.configured_filter()
-    track = ekf(weights=GateWeights(_GATE), **tracker.filter_arguments(batch))
-    return ekf.smooth(track, batch.dt.to(track.mean)).mean[0, :, : len(tracker.layout.target)]
+    return floor.smoothed(batch).mean[0, :, : len(floor.layout.target)]
 
 
 def _without_truth(table: Table) -> Table:
     columns = {name: x for name, x in table.columns.items() if not name.startswith("truth.")}
-    return Table(table.name, columns, table.source)
+    return replace(table, columns=columns)
 
 
 def _with_targets(table: Table, targets: Tensor, layout: Layout) -> Table:
@@ -74,11 +73,11 @@ def _with_targets(table: Table, targets: Tensor, layout: Layout) -> Table:
     columns = dict(table.columns)
     for name, values in zip(layout.truth_columns, targets.double().T.numpy(), strict=True):
         columns[name] = np.degrees(values) if is_angle(name) else values
-    return Table(table.name, columns, table.source)
+    return replace(table, columns=columns)
 
 
 def _completed(table: Table, labelled: Table) -> Table:
     columns = dict(labelled.columns)
     for name in columns.keys() & table.columns.keys():
         columns[name] = np.where(np.isnan(table.columns[name]), columns[name], table.columns[name])
-    return Table(table.name, columns, table.source)
+    return replace(table, columns=columns)
