@@ -35,7 +35,7 @@ SETTINGS = {
         "turn": 1.0,
         "reverse": 0.0,  # echoes follow speech; they never come before it
         "drop_stream": 0.0,  # half of the tables have no second stream to fall back on
-        "outliers": 0.03,  # they have rivals, noise and gaps of their own
+        "outliers": 0.0,  # they have rivals, noise and gaps of their own
         "noise": 0.05,
         "gaps": 0.1,
         "drop_features": 0.06,
@@ -43,7 +43,7 @@ SETTINGS = {
     },
     "batch": {"size": 24},
     "optimizer": {"weight_decay": 0.03},
-    "trainer": {"max_epochs": 40},
+    "trainer": {"max_epochs": 25},
 }
 
 

@@ -65,7 +65,7 @@ def _path(rng: Rng, time: np.ndarray, motion: str) -> np.ndarray:
             velocity = _between(rng, 0.05, 2) * wander(time, 0.7, rng) * (rng.random() < 0.4)
     path = rng.uniform(-180, 180) + np.cumsum(velocity * dt)
     if motion == "seats" or rng.random() < 0.1:
-        turn = _stretches(rng, time, _between(rng, 6, 25) * slow)
+        turn = _stretches(rng, time, _between(rng, 2, 25) * slow)
         path += rng.uniform(-180, 180, turn[-1] + 1)[turn]
     return path
 

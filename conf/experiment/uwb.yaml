@@ -1,24 +1,31 @@
 # @package _global_
 # Ranges to ultra-wideband anchors. A few runs are easy to overfit, so little is learned: one
-# sensor for all anchors, the latency, and a small network that sees only how the ranges behave.
+# sensor for all anchors, the latency, and a small network that sees only the floor.
 defaults:
   - override /data: tables
   - override /model: ranges
   - override /network: mlp
 
 data:
-  by_group: false  # with two groups, that would take half of the runs
+  by_group: false
+  val_share: 0.0  # every run is needed, and the training is too short to need stopping
 features: []
 network:
   hidden: 16
 steering:
+  history: false
   correction: false
   latency: true
+floor:
+  agility: [1.0]
+  damping: [0.1]
 batch:
-  window: 1500  # in short ones, settling from the start would outweigh tracking
+  size: 8
+  window: 600  # in short ones, settling from the start would outweigh tracking
   per_epoch: 50
 optimizer:
   lr: 0.01
+  weight_decay: 1.0
 augmentation: null
 trainer:
-  max_epochs: 6
+  max_epochs: 4

@@ -1,3 +1,5 @@
 defaults: [tracking, _self_]
 
-loss: relative  # the logarithm of the mean error, for sequences whose errors differ widely in size
+# The logarithm of the mean error, for sequences whose errors differ widely in size. Being clearly
+# worse than the floor costs extra.
+loss: relative

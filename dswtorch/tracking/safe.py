@@ -22,6 +22,7 @@ from dswtorch.tracking.tracker import Outcome, Tracker
 from dswtorch.weights import evidence
 from dswtorch.weights.sets import SetNetwork
 
+_LONG_STEP = 3.0  # ticks, after which the steered filter starts again from the floor
 _NEARBY = 10  # rows on each side
 _MOST_CORRECTION = 5.0  # deviations of the stream's noise
 
@@ -75,6 +76,10 @@ class SafeTracker(Tracker):
         )
         # In a tuple, or the checkpoint would hold their models a second time.
         self._steps = seeing, filtering
+
+    @property
+    def has_guessed_truth(self) -> bool:
+        return bool(self.config.get("objective", {}).get("prepare"))
 
     @property
     def evidence_step(self) -> evidence.Evidence:
@@ -190,7 +195,8 @@ class SafeTracker(Tracker):
         control, scale = self.control_of(batch), (self.reliance[-1] * found.log_agility).exp()
         if isinstance(self.ekf.motion, DampedVelocity):
             control = commands.damping
-        variance = found.covariance.diagonal(0, -2, -1)[..., : self.ekf.motion.dims].sum(-1)
+        variances = found.root.square().sum(-1) + found.standing
+        variance = variances[..., : self.ekf.motion.dims].sum(-1)
         assert commands.adopt is not None
         return steered.Row(
             dt=batch.dt,
@@ -204,8 +210,9 @@ class SafeTracker(Tracker):
             if commands.process_scale is None
             else scale * commands.process_scale,
             floor=Belief(found.mean, found.root),
-            reach=settings.reach**2 * (variance + found.coarsest / 4) + 2 * found.reach,
-            adopt=commands.adopt.where(found.hits > 1.5, 1),
+            confirmed=found.recent,
+            reach=settings.reach**2 * (variance + found.coarsest / 4),
+            adopt=commands.adopt.where((found.hits > 1.5) & (rhythm.ticks < _LONG_STEP), 1),
         )
 
     def _log_redundancy(self, pace: Tensor) -> Tensor:
@@ -251,6 +258,10 @@ class SafeTracker(Tracker):
             factor, added = (done.speaks * factor).exp(), done.speaks * (added - 2).exp()
             covariance = covariance * factor[..., None, None]
             covariance = covariance + base.covariance * added[..., None, None]
+        if self.has_guessed_truth and not self.training:
+            # It has learned its distance from a smoothed track, which has an error of its own.
+            own_error = done.found.root @ done.found.root.mT / 2 + done.found.standing.diag_embed()
+            covariance = covariance + own_error * done.speaks[..., None, None]
         return Track(
             model.wrapped(base.mean + share * away),
             covariance,

@@ -17,6 +17,8 @@ ORACLE_LOSSES = ("kl", "cross_entropy")
 LOSSES = (*ORACLE_LOSSES, "tracking", "nll", "relative")
 _CALIBRATION_SHARE = 0.05
 _COVERAGE = 0.95
+_REGRET = 3.0  # the surcharge on an error above the floor's,
+_TOLERATED = 0.15  # beyond this logarithm. With none, copying the floor is the easiest way out.
 _UPWARD_SHARE = 0.1  # of a squared error, where only the level one is scored
 _STEERED_SHARE = 0.5  # of its own error, from which it learns while the track is still the floor's
 
@@ -71,14 +73,21 @@ def loss(name: str, tracker: Tracker, outcome: Outcome, batch: Batch, alpha: flo
     if outcome.floor is not None:  # until the first measurement, there is nothing to learn
         scored = scored & (outcome.floor.log_likelihood.abs().cumsum(1) > 0)
 
+    def log_errors(track: Track) -> Tensor:
+        sizes = (layout.squared_error(track.mean, batch, _UPWARD_SHARE) + 1e-12).sqrt()
+        means = sizes.where(scored, 0).sum(1) / scored.sum(1).clamp_min(1)
+        return (means + 1e-4 * tracker.usual_variance[0].sqrt()).log()
+
     def size_of(track: Track) -> Tensor:
         error = layout.error(track.mean, batch.truth)
         if name == "nll":
             return _mean(_surprise(error, track.covariance), scored)
         kept, squares = scored.any(1), layout.squared_error(track.mean, batch, _UPWARD_SHARE)
         if name == "relative":  # every sequence counts alike, however large its errors are
-            errors = (squares + 1e-12).sqrt().where(scored, 0).sum(1)[kept]
-            errors = (errors / scored.sum(1)[kept] + 1e-4 * tracker.usual_variance[0].sqrt()).log()
+            errors = log_errors(track)[kept]
+            if outcome.floor is not None and track is outcome.track:
+                behind = errors - log_errors(outcome.floor)[kept] - _TOLERATED
+                errors = errors + _REGRET * behind.clamp_min(0)
         else:  # in usual errors, so that one learning rate and clipping limit suit any unit
             errors = rmse(squares[kept], scored[kept], 0) / tracker.usual_variance[0].sqrt()
         return errors.sum() / max(len(errors), 1)

@@ -82,7 +82,7 @@ class Evidence(nn.Module):
         self.signs, self.familiarity = list(signs), Familiarity(list(signs.values()))
         like = model.prior_mean
         self.rows = sum(len(deviations(model.sensors[index], like)) for index in self.plain)
-        self.size = features.size + 9 + len(SCORE_TICKS) + 4 * (1 + (model.motion.dims == 1))
+        self.size = features.size + 9 + len(SCORE_TICKS) + (8 if model.motion.dims == 1 else 5)
         self.size += 9 * len(streams) + 5 * self.rows + driven
 
     def start(self, like: Tensor) -> Memory:
@@ -122,6 +122,9 @@ class Evidence(nn.Module):
         # In a plane or in space, the direction of a shift is an accident of the axes.
         lengths = [shift.square().sum(-1, keepdim=True).sqrt() for shift in shifts]
         shifts = lengths + shifts if dims == 1 else lengths
+        # Whether the target moves the way in which it is well measured, or across it.
+        ahead = (speed[..., None] * floor.root[:, :dims]).sum(1).square().sum(-1, keepdim=True)
+        across = ahead / (sure * speed.square().sum(-1, keepdim=True) + 1e-30)
         alone = [
             floor.doubt * 3,
             floor.hits.log1p() / 2,
@@ -149,6 +152,7 @@ class Evidence(nn.Module):
             features,
             torch.stack(alone, -1),
             2 * floor.rung,
+            4 * across - 2 if dims > 1 else none,
             squashed(torch.cat(shifts, -1) / unit),
         ]
         parts += [

@@ -16,6 +16,7 @@ from dswtorch.filters.steps import Belief
 _GUESSES = 16
 _NEAR_THE_PRIOR = 4  # of them; the others lie around the sensors
 _REFINEMENTS = 12
+_FITS = 25.0  # squared deviations of the configured noise
 _EVERY = 8  # rows. A search is costly, and only a filter that is lost has use for it.
 
 
@@ -87,17 +88,34 @@ class Fixer(nn.Module):
         count = before[:, None] + enough.to(before.dtype).cumsum(1)
         run = count - count.where(~enough, 0).cummax(1).values if count.shape[1] > 1 else count
         run = run.where(enough, 0)
-        due = enough & ((run < _EVERY / 2) | (run == _EVERY * (run / _EVERY).round()))
+        due = enough & ((run < _EVERY) | (run == _EVERY * (run / _EVERY).round()))
+        # An outlier must not decide the start. But the noise may be far above its setting.
+        agreeing = (run < _EVERY) * needed
         if not has_values(due) or due.shape[1] == 1:  # no shape may depend on the data
-            found = self._search(pytree.tree_map(lambda x: x.flatten(0, 1), streams))
+            found = self._vetted(
+                pytree.tree_map(lambda x: x.flatten(0, 1), streams), agreeing.flatten()
+            )
             mean, root = (part.unflatten(0, due.shape) for part in found)
             return Belief(mean.where(due[..., None], torch.nan), root), run[:, -1]
         size = self.model.motion.size
         mean = before.new_full((*due.shape, size), torch.nan)
         root = before.new_zeros(*due.shape, size, size)
         if due.any():
-            mean[due], root[due] = self._search(pytree.tree_map(lambda x: x[due], streams))
+            mean[due], root[due] = self._vetted(
+                pytree.tree_map(lambda x: x[due], streams), agreeing[due]
+            )
         return Belief(mean, root), run[:, -1]
+
+    def _vetted(self, streams: tuple[Observed, ...], needed: Tensor) -> Belief:
+        """(N,), with a mean of NaN unless the fit explains `needed` (N,) numbers."""
+        mean, root = self._search(streams)
+        surprises = self.model.confront(streams, Belief(mean[:, None], root[:, None]))
+        explained = sum(
+            ((one.residual[:, :, 0].square().mean(-1) < _FITS) & stream.present).sum(1)
+            * bare(stream.measured).shape[-1]
+            for stream, one in zip(streams, surprises, strict=True)
+        )
+        return Belief(mean.where((needed <= explained)[:, None], torch.nan), root)
 
     def _search(self, streams: tuple[Observed, ...]) -> Belief:
         """(N,) from N rows (N, J, ...)."""

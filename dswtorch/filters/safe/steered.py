@@ -2,7 +2,8 @@
 
 Two bounds hold whatever the network says, both in deviations that the floor has measured. A row
 that is far from the belief and from every hypothesis of the floor has weight 0. And a belief that
-no stream has lately confirmed stays within `reach` of the floor's.
+no stream has lately confirmed stays within `reach` of the floor's, or becomes the floor's if a
+stream confirms that instead.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,9 @@ from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import NIS_SCALE, SoftmaxWeights, apply_rule
 
 _GATE = 20.0  # on the normalised squared innovation; the weight is 0 at one and a half times this
-_RECENT = 0.2  # the newest row's part in the share that confirms the belief
+_RECENT = 0.3  # ticks: the memory of the share of rows that confirm the belief
 _CONFIRMED = 0.25  # the share below which the lead begins to pull
-_SILENCE = 0.15  # the power of a stream's freshness with which its word fades
+_SILENCE = 0.2  # the power of a stream's freshness with which its word fades
 
 
 class Memory(NamedTuple):
@@ -45,6 +46,7 @@ class Row(NamedTuple):
     floor_noise: Tensor  # (B, M): the same factor that would give the floor's noise
     process_scale: Tensor  # (B,)
     floor: Belief  # (B,)
+    confirmed: Tensor  # (B, M): the share of each stream's last rows that the floor explains
     reach: Tensor  # (B,): a squared distance
     adopt: Tensor  # (B,): the share of the way to the floor's belief that it goes in any case
 
@@ -90,7 +92,9 @@ class Steered(nn.Module):
         squared = away[:, : model.motion.dims].square().sum(-1)
         say = row.rhythm.alive * row.rhythm.fresh**_SILENCE
         free = (2 * (recent * say).amax(-1) / _CONFIRMED - 1).clamp(0.0, 1.0)
-        within = (row.reach / squared.maximum(row.reach)).sqrt()
+        preferred = (row.confirmed - recent) * row.rhythm.alive * row.rhythm.fresh
+        refuted = (4 * preferred.amax(-1) - 1).clamp(0.0, 1.0)
+        within = (row.reach / squared.maximum(row.reach)).sqrt() * (1 - refuted)
         kept = ((1 - row.adopt) * (within + free * (1 - within)))[:, None]
         parts = (
             (kept + 1e-9).sqrt()[..., None] * root,
@@ -112,8 +116,8 @@ class Steered(nn.Module):
             count = stream.total(stream.present.to(near.dtype))
             shares.append(stream.total(near) / count.clamp_min(1))
             support.append(near.maximum(bare(row.orders[m].support)) * row.rhythm.alive[:, m, None])
-        change = (torch.stack(shares, -1) - recent).where(row.rhythm.span > 0, 0)
-        return support, recent + _RECENT * change
+        recent = recent * (-_SILENCE * row.rhythm.gap).exp()
+        return support, torch.stack(shares, -1).lerp(recent, (-row.rhythm.span / _RECENT).exp())
 
     def _weigh(
         self, row: Row, nis: list[Tensor], surprises: list[Surprise], support: list[Tensor]
