@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dswtorch.speakers.interface import track
     from dswtorch.speakers.live.tracker import LiveTracker
+    from dswtorch.speakers.scenes.interface import render
 
 # These bring Hydra and OpenCV, so each is imported when it is first used.
-_LAZY = {"track": "dswtorch.speakers.interface", "LiveTracker": "dswtorch.speakers.live.tracker"}
+_LAZY = {
+    "track": "dswtorch.speakers.interface",
+    "LiveTracker": "dswtorch.speakers.live.tracker",
+    "render": "dswtorch.speakers.scenes.interface",
+}
 
-__all__ = ["LiveTracker", "track"]
+__all__ = ["LiveTracker", "render", "track"]
 
 
 def __getattr__(name: str) -> Any:
