@@ -13,8 +13,8 @@ from dswtorch.data.splits import Source, sources
 from dswtorch.data.table import Table
 from dswtorch.training.augmentation import Augmentation, augment, shuffle_streams
 from dswtorch.training.log_augmentation import LogAugmentation, augment_log
+from dswtorch.training.loop.task import Draws
 from dswtorch.training.preparation import in_batches, prepare
-from dswtorch.training.task import Draws
 
 Tables = tuple[Sequence[Table], Sequence[Table]]
 """Those to train on, and those to validate on."""

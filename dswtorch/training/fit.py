@@ -14,15 +14,15 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from dswtorch.errors import InputError
 from dswtorch.tracking import checkpoint
-from dswtorch.training.allocation import reusing_memory
-from dswtorch.training.callbacks import KeepBestAndLast, KeepSettings
 from dswtorch.training.data import Sequences, Tables
-from dswtorch.training.display import ShowTrack
-from dswtorch.training.folder import BEST, LAST, last_checkpoint
+from dswtorch.training.loop.allocation import reusing_memory
+from dswtorch.training.loop.callbacks import KeepBestAndLast, KeepSettings
+from dswtorch.training.loop.display import ShowTrack
+from dswtorch.training.loop.folder import BEST, LAST, last_checkpoint
+from dswtorch.training.loop.task import Task
+from dswtorch.training.loop.trainer import make_trainer, without_lightnings_advice
 from dswtorch.training.module import TrackerTraining
 from dswtorch.training.objectives import LOSSES
-from dswtorch.training.task import Task
-from dswtorch.training.trainer import make_trainer, without_lightnings_advice
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ from dswtorch.tracking import checkpoint
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.training import objectives
 from dswtorch.training.data import Sequences
-from dswtorch.training.task import Task
+from dswtorch.training.loop.task import Task
 
 _NETWORKS = ("network.", "set_networks.")
 

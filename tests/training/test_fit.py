@@ -13,8 +13,8 @@ from dswtorch.data.table import write_table
 from dswtorch.tracking import checkpoint
 from dswtorch.training import objectives
 from dswtorch.training.augmentation import shuffle_streams
-from dswtorch.training.callbacks import KeepBestAndLast
 from dswtorch.training.fit import fit
+from dswtorch.training.loop.callbacks import KeepBestAndLast
 from tests.training.runs import LITTLE_DATA, TINY, settings
 
 

@@ -24,7 +24,7 @@ from dswtorch.data.simulator import simulate
 from dswtorch.tracking import checkpoint
 from dswtorch.training import data
 from dswtorch.training.fit import fit
-from dswtorch.training.trainer import make_trainer
+from dswtorch.training.loop.trainer import make_trainer
 from tests.training.runs import LITTLE_DATA, TINY, settings
 
 RELEASED = Path(__file__).parent / "stored/released_run"

@@ -17,10 +17,10 @@ from dswtorch.metrics import circular_rmse
 from dswtorch.speakers.encoders.clips import FPS, Clips, random_windows, render_clips
 from dswtorch.speakers.encoders.networks import EncoderTracker
 from dswtorch.tracking import checkpoint
-from dswtorch.training.callbacks import KeepSettings
 from dswtorch.training.fit import Outcome, fit_task, storable
-from dswtorch.training.folder import BEST, LAST, last_checkpoint
-from dswtorch.training.task import Draws, Task
+from dswtorch.training.loop.callbacks import KeepSettings
+from dswtorch.training.loop.folder import BEST, LAST, last_checkpoint
+from dswtorch.training.loop.task import Draws, Task
 
 _KINDS = ("dynamic", "fixed")
 _NETWORKS, _METRICS, _FIGURE = _OUTPUTS = ("encoders.pt", "metrics.json", "track.png")

@@ -26,8 +26,8 @@ from dswtorch.speakers.meetings.rendering import render_meeting
 from dswtorch.speakers.meetings.scene import AUDIO_STEP
 from dswtorch.tracking import checkpoint
 from dswtorch.training.fit import Outcome, fit_task, run, storable
-from dswtorch.training.folder import BEST, last_checkpoint
-from dswtorch.training.task import Draws, Task
+from dswtorch.training.loop.folder import BEST, last_checkpoint
+from dswtorch.training.loop.task import Draws, Task
 
 WEIGHTS = "weights.pt"
 _VALIDATION_SEED = 100_000  # of the first meeting

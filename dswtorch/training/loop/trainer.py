@@ -20,8 +20,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from dswtorch.errors import InputError
 from dswtorch.settings import unknown_setting
-from dswtorch.training.callbacks import AtomicCheckpoints
-from dswtorch.training.display import LogSettings, OpenTensorBoard, Progress
+from dswtorch.training.loop.callbacks import AtomicCheckpoints
+from dswtorch.training.loop.display import LogSettings, OpenTensorBoard, Progress
 
 _OWN_DEFAULTS = {
     "enable_model_summary": False,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dswtorch.errors import DivergenceError, InputError
 from dswtorch.tracking.checkpoint import FORMAT_VERSION
-from dswtorch.training.muon import Muon
+from dswtorch.training.loop.muon import Muon
 
 _MOST_SKIPPED_IN_A_ROW = 10
 

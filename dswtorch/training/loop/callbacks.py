@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from dswtorch.tracking import checkpoint
-from dswtorch.training.folder import BEST, LAST, write_settings
+from dswtorch.training.loop.folder import BEST, LAST, write_settings
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
