@@ -1,7 +1,7 @@
 import torch
 from torch.testing import assert_close
 
-from dswtorch.training.muon import Muon
+from dswtorch.training.loop.muon import Muon
 
 
 def test_matrices_move_as_under_torchs_muon_and_the_rest_as_under_adamw():
