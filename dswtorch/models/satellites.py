@@ -12,7 +12,7 @@ from dswtorch.models.sensors import MIN_SQUARED_DISTANCE, Sensor
 
 LIGHT_MILLISECOND = 299_792.458  # metres
 _CLOCK, _DRIFT, _OFFSETS = 6, 7, 8  # places in the state
-_PLAIN_REFINEMENTS, _REFINEMENTS = 3, 12
+_PLAIN_REFINEMENTS, _REFINEMENTS = 8, 16
 _UNKNOWN_CN0, _MOST_DECADES = 38.0, 5.0
 _CREEP = 0.2  # m/s: the velocity that a vehicle at rest keeps, so as to keep its heading
 
@@ -114,7 +114,7 @@ class Pseudorange(Sensor):
     taken modulo `jump` metres.
 
     With a C/N0 as its `noise_columns`, a row's variance is twice `noise` at `fade_cn0` dB-Hz, and
-    what is added grows tenfold with each `fade_db` less. `learn_noise` learns both.
+    what is added grows tenfold with each `fade_db` less. `learn_fade` learns both.
     """
 
     def __init__(
@@ -125,12 +125,13 @@ class Pseudorange(Sensor):
         jump: float | None = LIGHT_MILLISECOND,
         fade_cn0: float = 44.0,
         fade_db: float = 5.0,
+        learn_fade: bool = False,
         **learn: bool,
     ) -> None:
         super().__init__(1, noise, geometry=None, **learn)
         self.jump, self.state_needed = jump, _OFFSETS + systems
         self.geometry_sizes, self.fade_cn0, self.fade_db = (3 + systems,), fade_cn0, fade_db
-        self.fade = nn.Parameter(torch.zeros(2)) if learn.get("learn_noise") else None
+        self.fade = nn.Parameter(torch.zeros(2)) if learn_fade else None
 
     def row_variance(self, cn0: Tensor) -> Tensor:
         """(..., 1): what a signal of this strength (..., 1) adds to the noise."""

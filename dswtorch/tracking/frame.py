@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from dswtorch.angles import wrap
 from dswtorch.data.batch import Layout, is_angle
@@ -23,9 +25,10 @@ def as_frame(track: Track, layout: Layout, table: Table, motion: Motion) -> pd.D
         message = f"{table.source or table.name}: nothing was measured, so the track says nothing"
         warnings.warn(message, InputWarning, stacklevel=2)
     estimates, spreads = {}, {}
+    means = _from_the_first_fix(track.mean[0], motion.dims) if layout.is_log else track.mean[0]
     places = {name: index for index, name in enumerate(layout.target)}
     for name, index in (places | getattr(motion, "reported", {})).items():
-        mean = track.mean[0, :, index].double()
+        mean = means[:, index].double()
         spread = track.covariance[0, :, index, index].double().sqrt().numpy()
         if is_angle(name):
             estimates[name] = wrap(mean).rad2deg().numpy()
@@ -43,6 +46,12 @@ def as_frame(track: Track, layout: Layout, table: Table, motion: Motion) -> pd.D
     weights = zip(layout.streams, track.weights[0].double().numpy().T, strict=True)
     columns = estimates | spreads | {f"{stream}.weight": weight for stream, weight in weights}
     return pd.DataFrame({"time": table.time} | columns, copy=False)
+
+
+def _from_the_first_fix(means: Tensor, dims: int) -> Tensor:
+    """`means` (T, Dx) with the first fix in the rows before it, as the origin may be far away."""
+    found = (means[:, :dims] != 0).any(-1)
+    return means[torch.arange(len(means)).clamp_min(found.int().argmax())]
 
 
 def _measured(layout: Layout, table: Table) -> np.ndarray:

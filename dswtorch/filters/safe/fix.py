@@ -128,7 +128,8 @@ class Fixer(nn.Module):
         )
         mean, root = (part.unflatten(0, guesses.shape[:2]) for part in found)
         # Of equally good fits, take the one nearest to the prior, from a guess near the sensors.
-        away = (mean - self.model.prior_mean.to(mean)).square().sum(-1).log1p()
+        usual = guesses.mean(1, keepdim=True) if _roaming(streams) else self.model.prior_mean
+        away = (mean - usual.to(mean)).square().sum(-1).log1p()
         late = torch.arange(guesses.shape[1], device=mean.device) < _NEAR_THE_PRIOR
         cost = cost.view(guesses.shape[:2]) + 1e-3 * away + 1e-4 * late
         best = cost.where(cost == cost, math.inf).argmin(1)[:, None, None]
@@ -159,14 +160,17 @@ class Fixer(nn.Module):
             share = there / there.sum(1, keepdim=True).clamp_min(1)
             middle = (share * known.where(known == known, 0)).sum(1, keepdim=True)
             spread = (share * (known.where(known == known, 0) - middle).square()).sum((1, 2)).sqrt()
-            centre, reach = (
-                centre.where(index < _NEAR_THE_PRIOR, middle),
-                reach + spread[:, None, None],
-            )
+            centre = centre.where(index < (0 if _roaming(streams) else _NEAR_THE_PRIOR), middle)
+            reach = reach + spread[:, None, None]
         factor = 0.5 * 3 ** (index - 4 * (index / 4).floor())
         turns = torch.tensor([math.pi * (i in model.angles) for i in range(len(prior))]).to(like)
         rest = (prior + scatter * turns)[:, dims:].expand(len(like), -1, -1)
         return torch.cat([centre + scatter[:, :dims] * factor * reach, rest], -1)
+
+
+def _roaming(streams: tuple[Observed, ...]) -> bool:
+    """Whether the target moves among a set's members, so that the origin says nothing of it."""
+    return any(stream.is_set for stream in streams)
 
 
 def _numbers(streams: tuple[Observed, ...]) -> Tensor:
