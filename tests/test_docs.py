@@ -1,6 +1,8 @@
 """The manual's examples and the notebooks run as they are written."""
 
 import re
+import sys
+import types
 from pathlib import Path
 
 import nbformat
@@ -17,7 +19,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 )
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    # As in a script, so that a checkpoint can find an example's classes by name.
+    monkeypatch.setitem(sys.modules, "__main__", script := types.ModuleType("__main__"))
+    text, namespace = page.read_text("utf-8"), vars(script)
     for block in BLOCK.finditer(text):
         # Blank lines in front, so that a traceback names the page's own line.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]

@@ -3,8 +3,8 @@ target: [x, y, z]
 control: [odometry.speed, odometry.yaw_rate, pseudoranges.up_x, pseudoranges.up_y, pseudoranges.up_z]
 motion:
   _target_: dswtorch.Receiver
-  noise: [3.0, 0.05]
-  odometry_noise: [1.0e-4, 1.0e-4]
+  noise: [6.0, 0.05]
+  odometry_noise: [1.0e-3, 1.0e-3]
   clock_noise: [0.1, 0.03, 0.001]
   systems: 3
   learn_noise: ${..learn_noise}
@@ -12,7 +12,7 @@ sensor: null  # streams other than those below are ignored
 streams:
   pseudoranges:
     _target_: dswtorch.Pseudorange
-    noise: 9.0
+    noise: 2.5
     systems: 3
     learn_noise: ${...learn_noise}
     measurement: [pseudorange]

@@ -14,6 +14,7 @@ LIGHT_MILLISECOND = 299_792.458  # metres
 _CLOCK, _DRIFT, _OFFSETS = 6, 7, 8  # places in the state
 _PLAIN_REFINEMENTS, _REFINEMENTS = 8, 16
 _UNKNOWN_CN0, _MOST_DECADES = 38.0, 5.0
+_LONGER = 10.0  # how much less a range counts in a first fix if it is too long, not too short
 _CREEP = 0.2  # m/s: the velocity that a vehicle at rest keeps, so as to keep its heading
 
 
@@ -111,7 +112,8 @@ class Pseudorange(Sensor):
 
     Its geometry is the satellite's x, y, z, then for each of `systems` further systems a 1 if the
     satellite is of it. Many receivers reset their clock by whole milliseconds, so residuals are
-    taken modulo `jump` metres.
+    taken modulo `jump` metres. A tracker halves the weight of a range that is `detour` deviations
+    too long, since reflections only lengthen it.
 
     With a C/N0 as its `noise_columns`, a row's variance is twice `noise` at `fade_cn0` dB-Hz, and
     what is added grows tenfold with each `fade_db` less. `learn_fade` learns both.
@@ -123,7 +125,8 @@ class Pseudorange(Sensor):
         *,
         systems: int = 0,
         jump: float | None = LIGHT_MILLISECOND,
-        fade_cn0: float = 44.0,
+        detour: float | None = 0.5,
+        fade_cn0: float = 46.0,
         fade_db: float = 5.0,
         learn_fade: bool = False,
         **learn: bool,
@@ -131,6 +134,7 @@ class Pseudorange(Sensor):
         super().__init__(1, noise, geometry=None, **learn)
         self.jump, self.state_needed = jump, _OFFSETS + systems
         self.geometry_sizes, self.fade_cn0, self.fade_db = (3 + systems,), fade_cn0, fade_db
+        self.detour = detour
         self.fade = nn.Parameter(torch.zeros(2)) if learn_fade else None
 
     def row_variance(self, cn0: Tensor) -> Tensor:
@@ -166,7 +170,7 @@ class Pseudorange(Sensor):
             gap = (ranges - distance - guess[..., 3:]).where(there, 0)
             if refinement >= _PLAIN_REFINEMENTS:
                 usual = (gap.square().log1p().sum(1, keepdim=True) / count).exp()
-                weight = there / (1 + gap.square() / usual)
+                weight = there / (1 + gap.square() / usual) / (1 + _LONGER * (gap > 0))
             slope = nn.functional.pad(direction, (0, 1), value=1.0)
             normal = (weight * slope).mT @ torch.cat([slope, gap], -1)
             guess = guess + (torch.linalg.inv_ex(normal[..., :4] + ridge)[0] @ normal[..., 4:]).mT

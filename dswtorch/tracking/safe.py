@@ -180,7 +180,7 @@ class SafeTracker(Tracker):
                 continue
             said = next(networks)(bare(found.residuals[index]), reading.features, stream.present)
             logit, slope, correction = (part.to(batch.dt) for part in said)
-            slope = softplus(2 * slope) * self.steering.innovation
+            slope = softplus(2 * slope - 2) * self.steering.innovation
             support = found.support[index]
             orders.append(steered.Orders(stream.like(2 * logit), stream.like(slope), support))
             log_noise = found.log_noise[..., index]

@@ -34,7 +34,9 @@ def late_error(track):
     return np.hypot(track["x"] - x, track["y"] - y)[len(track) // 2 :].mean()
 
 
-@pytest.mark.parametrize(("experiment", "limit"), zip(EXPERIMENTS, (2.5, 2.0, 0.2), strict=True))
+@pytest.mark.parametrize(
+    ("experiment", "limit"), [("gnss", 2.5), ("vehicle", 2.0), ("landmarks", 0.2)]
+)
 def test_a_checkpoint_tracks_another_drive_with_and_without_odometry(experiment, limit, tmp_path):
     log, tracker = drive(experiment, seed=1), trained(experiment)
     track = tracker.track_frame(log)

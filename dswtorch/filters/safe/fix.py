@@ -9,7 +9,7 @@ from torch.utils import _pytree as pytree
 
 from dswtorch.filters.inputs import has_values
 from dswtorch.filters.safe import recent
-from dswtorch.filters.safe.sensing import Model, Observed, absorb, bare, for_each
+from dswtorch.filters.safe.sensing import Model, Observed, absorb, bare, for_each, unreflected
 from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
 
@@ -39,7 +39,11 @@ class _Refine(nn.Module):
         count = sum(s.total(s.present.to(mean.dtype)) for s in streams)
         assert isinstance(cost, Tensor) and isinstance(count, Tensor)
         usual = (cost / count[:, None].clamp_min(1)).exp()[:, None]
-        after = absorb(belief, streams, surprises, [1 / (1 + x / (2 * usual)) for x in squares])
+        weights = [
+            unreflected(sensor, surprise.residual, x / usual) / (1 + x / (2 * usual))
+            for sensor, surprise, x in zip(self.model.sensors, surprises, squares, strict=True)
+        ]
+        after = absorb(belief, streams, surprises, weights)
         return (Belief(after.mean[:, 0], after.root[:, 0]), cost[:, 0]), None
 
 

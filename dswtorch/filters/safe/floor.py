@@ -65,7 +65,8 @@ class Floor(nn.Module):
         with torch.no_grad():  # how the positions' noise grows with the length of a step
             roots = model.motion.noise_root(torch.tensor([step, 2 * step], dtype=torch.float64))
             one, two = (roots[:, : model.motion.dims].square().sum((1, 2)) + 1e-300).tolist()
-        self.power = round(math.log2(two / one), 2)
+        # A lone member has no others to make up for a change of rate, and keeps its physics.
+        self.power = round(math.log2(two / one), 2) if len(agility) > 1 else 0.0
 
     def start(self, streams: tuple[Observed, ...], dt: Tensor) -> Memory:
         """Before the first of `streams` (B, T, ...) and `dt` (B, T)."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dswtorch.filters.safe.contest import CONFIRMED, ESTABLISHED, Hypotheses
-from dswtorch.filters.safe.sensing import Observed, Surprise, deviations, log_circle
+from dswtorch.filters.safe.sensing import Observed, Surprise, deviations, log_circle, unreflected
 from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.models.sensors import Sensor
 
@@ -68,6 +68,7 @@ def judge(
     share = torch.cat([left, others], -1) * alive[:, None, None]
     # With this weight the mean moves by just that share of a full update, however vague it is.
     weight = share / (1 + (1 - share) * ((log_volume / size).exp() - 1)) * (-log_noise).exp()
+    weight = weight * unreflected(sensor, surprise.residual, squares)
 
     established = ((old.hits > ESTABLISHED - 1) & (old.recent > 0.3))[:, None, 1:]
     owned = others.where((old.hits > CONFIRMED)[:, None, 1:], 0) * (1 - leader)

@@ -171,6 +171,17 @@ def units(sensor: Sensor, numbers: int, like: Tensor) -> Tensor:
     return own if len(own) == numbers else own.mean().expand(numbers)
 
 
+def unreflected(sensor: Sensor, residual: Tensor, squares: Tensor) -> Tensor | float:
+    """A Cauchy weight (...) for rows that are too long, if the sensor has a `detour`.
+
+    A reflection can only lengthen a range. `squares` is the normalised square of the
+    `residual` (..., Dy).
+    """
+    if (detour := getattr(sensor, "detour", None)) is None:
+        return 1.0
+    return 1 / (1 + squares.where(residual[..., 0] > 0, 0) / detour**2)
+
+
 def log_circle(sensor: Sensor, like: Tensor) -> Tensor | None:
     """For a sensor of one angle: the logarithm of a full turn, over √2π configured deviations."""
     if not isinstance(sensor, RotatingVector | Bearing):

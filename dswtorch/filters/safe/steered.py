@@ -12,7 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from dswtorch.filters import steps
-from dswtorch.filters.safe.sensing import Model, Observed, Rowwise, Surprise, bare, update
+from dswtorch.filters.safe.sensing import (
+    Model,
+    Observed,
+    Rowwise,
+    Surprise,
+    bare,
+    unreflected,
+    update,
+)
 from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import NIS_SCALE, SoftmaxWeights, apply_rule
@@ -138,4 +146,6 @@ class Steered(nn.Module):
             heard = torch.cat([support[i] > 0 for i in plain], 1)
             for index, share in zip(plain, apply_rule(rule, None, heard).split(1, 1), strict=True):
                 weights[index], gains[index] = share, len(plain) + self.reject
-        return [w * own for w, own in zip(weights, support, strict=True)], gains
+        residuals = [surprise.residual[:, :, 0] for surprise in surprises]
+        direct = map(unreflected, self.model.sensors, residuals, nis)
+        return [w * own * x for w, own, x in zip(weights, support, direct, strict=True)], gains
