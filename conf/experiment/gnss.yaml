@@ -22,15 +22,16 @@ objective:
   loss: relative
 batch:
   size: 8
-  window: 100
+  window: 130
   per_epoch: 50
 optimizer:
-  lr: 0.03
+  name: adamw
+  lr: 0.02
   weight_decay: 0.01
 log_augmentation:
   drop_control: 0.8
-  drop_members: 0.2
-  reflections: 1.0
-  gain_db: 7.0
+  drop_members: 0.3
+  reflections: 0.5
+  gain_db: 4.0
 trainer:
-  max_epochs: 6
+  max_epochs: 3

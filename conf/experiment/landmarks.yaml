@@ -22,6 +22,7 @@ batch:
   window: 3000
   per_epoch: 30
 optimizer:
+  name: adamw
   lr: 0.012
   weight_decay: 0.01
 trainer:

@@ -21,6 +21,7 @@ batch:
   window: 1000
   per_epoch: 40
 optimizer:
+  name: adamw
   lr: 0.02
   weight_decay: 0.01
 trainer:

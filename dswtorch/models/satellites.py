@@ -32,6 +32,7 @@ class Receiver(Motion):
             of the squared speed.
         clock_noise: that of the clock's offset, of its drift, and of the systems' offsets.
         climb_seconds: for how long a vertical speed lasts.
+        coast_seconds: and a level one, where there is no odometry. In a city, cars soon stop.
     """
 
     control_size = 5
@@ -44,12 +45,13 @@ class Receiver(Motion):
         *,
         systems: int = 0,
         climb_seconds: float = 2.0,
+        coast_seconds: float = math.inf,
         learn_noise: bool = False,
     ) -> None:
         super().__init__(2, noise, dims=3, learn_noise=learn_noise)
-        if not climb_seconds > 0:
-            raise InputError(f"climb_seconds must be positive, not {climb_seconds}")
-        self.size, self.climb_seconds = _OFFSETS + systems + 1, climb_seconds
+        if not (climb_seconds > 0 and coast_seconds > 0):
+            raise InputError("climb_seconds and coast_seconds must be positive")
+        self.size, self.fading = _OFFSETS + systems + 1, (1 / climb_seconds, 1 / coast_seconds)
         self.odometry_noise = Noise(odometry_noise, 2, learn_noise)
         self.clock_noise = Noise(clock_noise, 3, learn_noise)
 
@@ -62,11 +64,11 @@ class Receiver(Motion):
         rising = (velocity * up).sum(-1, keepdim=True) * up
         turn = rate * seconds
         turned = (
-            rising * (-seconds / self.climb_seconds).exp()
+            rising * (-seconds * self.fading[0]).exp()
             + (velocity - rising) * turn.cos()
             + torch.linalg.cross(up, velocity) * turn.sin()
         )
-        after = turned * stretch
+        after = turned * stretch.where(driven, (-seconds * self.fading[1]).exp())
         moved = (velocity + after) / 2 * seconds * (speed / held).where(driven, 1)
         clock = state[..., _CLOCK, None] + state[..., _DRIFT, None] * seconds
         return torch.cat(

@@ -136,7 +136,7 @@ class SafeTracker(Tracker):
             outputs.to(batch.dt.dtype), plain, batch.measured.shape[-1], weights_only
         )
         with torch.autocast(batch.dt.device.type, enabled=False):
-            row = self._orders(batch, found, rhythm, commands, seen.pace)
+            row = self._orders(batch, found, rhythm, commands)
             after, result = scan(self.steered_step, state.steered, row, self.scan_backend)
             # A network that says nothing, or that meets strange input, leaves the floor as it is.
             speaks = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
@@ -160,7 +160,7 @@ class SafeTracker(Tracker):
         return outcome, state._replace(network=memory, steered=after), done
 
     def _orders(
-        self, batch: Batch, found: Summary, rhythm: Rhythm, commands: Commands, pace: Tensor
+        self, batch: Batch, found: Summary, rhythm: Rhythm, commands: Commands
     ) -> steered.Row:
         layout, rule, settings = self.layout, commands.weights, self.floor_settings
         if commands.correction is not None:
@@ -197,14 +197,17 @@ class SafeTracker(Tracker):
             control = commands.damping
         variances = found.root.square().sum(-1) + found.standing
         variance = variances[..., : self.ekf.motion.dims].sum(-1)
+        novelty = 1 / (self.steering.error_seconds / rhythm.pace).clamp_min(1)
         assert commands.adopt is not None
+        adopt = commands.adopt * novelty.amin(-1)
         return steered.Row(
             dt=batch.dt,
             control=control,
             streams=tuple(streams),
             orders=tuple(orders),
             rhythm=rhythm,
-            log_noise=self.reliance[:-1] * found.log_noise + self._log_redundancy(pace),
+            log_noise=self.reliance[:-1] * found.log_noise,
+            novelty=novelty,
             floor_noise=found.log_noise - self._learned_noise(batch.dt),
             process_scale=scale
             if commands.process_scale is None
@@ -212,12 +215,8 @@ class SafeTracker(Tracker):
             floor=Belief(found.mean, found.root),
             confirmed=found.recent,
             reach=settings.reach**2 * (variance + found.coarsest / 4),
-            adopt=commands.adopt.where((found.hits > 1.5) & (rhythm.ticks < _LONG_STEP), 1),
+            adopt=adopt.where((found.hits > 1.5) & (rhythm.ticks < _LONG_STEP), 1),
         )
-
-    def _log_redundancy(self, pace: Tensor) -> Tensor:
-        """(B, T, M): of how many reports, `pace` seconds apart, share one error."""
-        return (self.steering.error_seconds / pace).clamp_min(1).log()
 
     def _deviations(self, found: Summary) -> Tensor:
         """(B, T, C): the noise that the floor finds in each number of the plain streams."""

@@ -41,7 +41,6 @@ class Seen(NamedTuple):
     inputs: Tensor  # (B, I)
     signs: Tensor  # (B, S), for `Familiarity`
     strangeness: Tensor  # (B, S)
-    pace: Tensor  # (B, M), as in the `Rhythm`
 
 
 def squashed(values: Tensor) -> Tensor:
@@ -167,7 +166,7 @@ class Evidence(nn.Module):
         memory = memory._replace(features=history, residuals=standing, last=floor.mean)
         memory, signs = self._judge(memory, row, present)
         inputs = torch.cat(parts, -1).to(self.features.unit.dtype)
-        return memory, Seen(inputs, signs, memory.strangeness, rhythm.pace)
+        return memory, Seen(inputs, signs, memory.strangeness)
 
     def _judge(self, memory: Memory, row: Row, present: Tensor) -> tuple[Memory, Tensor]:
         """Follow how strange each sign is. One that this row says nothing of is NaN."""
