@@ -24,6 +24,7 @@ class FloorSettings:
     noise: list[float | None]
     reliance: float
     reach: float
+    error_seconds: float = 0.0
 
     def __post_init__(self) -> None:
         if not self.agility or min(self.agility) <= 0:
@@ -69,7 +70,9 @@ def floor_of(ekf: DSWEKF, layout: Layout, prior: Gaussian, settings: FloorSettin
     backend = "auto" if ekf.backend == "compiled" else ekf.backend
     model = model_of(ekf, layout, prior)
     noise = settings.noise_bounds(any(model.direct))
-    return Floor(model, settings.agility, damping, noise, layout.step, backend)
+    return Floor(
+        model, settings.agility, damping, noise, layout.step, backend, settings.error_seconds
+    )
 
 
 def observed(layout: Layout, batch: Batch) -> tuple[Observed, ...]:

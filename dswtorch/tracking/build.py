@@ -128,7 +128,15 @@ def parts_of(config: Settings, layout: Layout, trust_code: bool) -> tuple[Any, .
     features = Features(
         channels, angular, len(layout.plain_features), steering.history, steering.direction
     )
-    return layout, ekf, prior, features, nn.Identity(), steering, FloorSettings(**config["floor"])
+    return (
+        layout,
+        ekf,
+        prior,
+        features,
+        nn.Identity(),
+        steering,
+        FloorSettings(**config["floor"], error_seconds=steering.error_seconds),
+    )
 
 
 def build_tracker(config: Settings, layout: Layout, trust_code: bool) -> Tracker:

@@ -197,9 +197,8 @@ class SafeTracker(Tracker):
             control = commands.damping
         variances = found.root.square().sum(-1) + found.standing
         variance = variances[..., : self.ekf.motion.dims].sum(-1)
-        novelty = 1 / (self.steering.error_seconds / rhythm.pace).clamp_min(1)
         assert commands.adopt is not None
-        adopt = commands.adopt * novelty.amin(-1)
+        adopt = commands.adopt * rhythm.fraction.amin(-1)
         return steered.Row(
             dt=batch.dt,
             control=control,
@@ -207,7 +206,6 @@ class SafeTracker(Tracker):
             orders=tuple(orders),
             rhythm=rhythm,
             log_noise=self.reliance[:-1] * found.log_noise,
-            novelty=novelty,
             floor_noise=found.log_noise - self._learned_noise(batch.dt),
             process_scale=scale
             if commands.process_scale is None
@@ -256,7 +254,10 @@ class SafeTracker(Tracker):
             factor = factor.where(factor > 0, factor * done.familiar)
             factor, added = (done.speaks * factor).exp(), done.speaks * (added - 2).exp()
             covariance = covariance * factor[..., None, None]
-            covariance = covariance + base.covariance * added[..., None, None]
+            usual = base.covariance
+            if self.steering.error_seconds:  # which no averaging, as by odometry, gets rid of
+                usual = self.usual_variance.to(usual).diag_embed()
+            covariance = covariance + usual * added[..., None, None]
         if self.has_guessed_truth and not self.training:
             # It has learned its distance from a smoothed track, which has an error of its own.
             own_error = done.found.root @ done.found.root.mT / 2 + done.found.standing.diag_embed()

@@ -41,6 +41,7 @@ class Floor(nn.Module):
         damping: the rate, a second, at which each one's velocity fades, if the motion allows.
         noise: the least and the most factor on a stream's configured variance.
         step: the seconds between rows for which the configured noise is meant.
+        error_seconds: for how long an error lasts. Closer reports share the weight of one.
     """
 
     log_agility: Tensor
@@ -54,12 +55,13 @@ class Floor(nn.Module):
         noise: Sequence[float],
         step: float,
         backend: str,
+        error_seconds: float = 0.0,
     ) -> None:
         super().__init__()
         self.model, self.step, self.backend = model, step, backend
         self.register_buffer("log_agility", torch.tensor(agility).log(), persistent=False)
         self.register_buffer("damping", torch.tensor(damping).float(), persistent=False)
-        self.watch, self.summarize = Watch(model), Summarize(model)
+        self.watch, self.summarize = Watch(model, error_seconds), Summarize(model)
         self.member, self.recorder = Member(model, noise), Member(model, noise, record=True)
         self.fixer = None if any(model.direct) else Fixer(model, backend)
         with torch.no_grad():  # how the positions' noise grows with the length of a step

@@ -112,7 +112,8 @@ class Member(nn.Module):
             )
             for m in range(len(surprises))
         ]
-        mean, root = update(model, predicted, row.streams, surprises, [v.weight for v in verdicts])
+        weights = [v.weight * rhythm.fraction[:, m, None, None] for m, v in enumerate(verdicts)]
+        mean, root = update(model, predicted, row.streams, surprises, weights)
         explained = torch.stack([verdict.explained for verdict in verdicts], -1)
         hypotheses = contest.credited(old, Belief(model.wrapped(mean), root), explained, rhythm)
         orphaned = (1 - explained.amax(1)).where(rhythm.span > 0, 0)

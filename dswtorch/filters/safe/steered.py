@@ -51,7 +51,6 @@ class Row(NamedTuple):
     orders: tuple[Orders, ...]
     rhythm: Rhythm
     log_noise: Tensor  # (B, M): of the factor on the learned noise
-    novelty: Tensor  # (B, M): 1 over the number of reports that share one error
     floor_noise: Tensor  # (B, M): the same factor that would give the floor's noise
     process_scale: Tensor  # (B,)
     floor: Belief  # (B,)
@@ -92,7 +91,7 @@ class Steered(nn.Module):
         ]
         support, recent = self._admit(belief.mean.detach(), memory.recent, row)
         weights, gains = self._weigh(row, nis, surprises, support)
-        precision = ((-row.log_noise).exp() * row.novelty)[..., None, None].unbind(1)
+        precision = ((-row.log_noise).exp() * row.rhythm.fraction)[..., None, None].unbind(1)
         scaled = [
             w[..., None] * gain * p for w, gain, p in zip(weights, gains, precision, strict=True)
         ]

@@ -38,6 +38,7 @@ class Rhythm(NamedTuple):
     fresh: Tensor  # 1 at a report, falling to 0 in silence
     novel: Tensor  # 1 for a report that differs from the last
     pace: Tensor  # the usual seconds between reports
+    fraction: Tensor  # 1 over the number of reports that share one error
     alive: Tensor  # falls to 0 for a stream that is frozen or stuck while another is not
 
 
@@ -51,8 +52,9 @@ def _follow(log_usual: Tensor, size: Tensor, count: Tensor, due: Tensor) -> Tens
 class Watch(nn.Module):
     """A step of `scan`, over the seconds (B,) and the streams. Also gives what each last said."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, error_seconds: float = 0.0) -> None:
         super().__init__()
+        self.error_seconds = error_seconds
         direct = [index for index, is_direct in enumerate(model.direct) if is_direct]
         self.model, self.compared = model, tuple(direct if len(direct) > 1 else ())
 
@@ -99,6 +101,9 @@ class Watch(nn.Module):
             fresh=fresh,
             novel=(present & ~same).to(dt.dtype),
             pace=log_pace.exp(),
+            fraction=(log_pace.exp() / self.error_seconds).clamp_max(1)
+            if self.error_seconds
+            else torch.ones_like(age),
             alive=(1 - (1 - sound) * others) * (1 - stuck),
         )
         return memory, (rhythm, held)
