@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from dswtorch.data.writing import as_csv, write_frame
@@ -56,6 +57,8 @@ def run_piped(request: Request, also: Sink) -> None:
         rig.microphone_channels(pipe.pcm.channels, name)
         live._retune(pipe.pcm.rate)
         write = stack.enter_context(_writer(request["output"]))
+        if requests.is_standard(request["output"]):  # the columns' names tell a reader: ready
+            write(live.hear(np.empty((0, pipe.pcm.channels))))
         start = next(iter(rig.cameras.values())).start_time if fps else 0.0
         for rows in _play(pipe, frames, start, live, stack.enter_context(_gentle_interrupt())):
             write(rows)
