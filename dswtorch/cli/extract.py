@@ -43,7 +43,8 @@ def main(config: DictConfig) -> None:
         refuse_existing(job.output, config.overwrite)
     person = None if config.person is None else str(config.person)
     truths = [job.truth and read_truth(job.truth, job.recording.rig, person) for job in jobs]
-    detector, turn = face_detector(config.face_file), math.radians(config.turn_deg)
+    has_video, turn = any(job.recording.video for job in jobs), math.radians(config.turn_deg)
+    detector = face_detector(config.face_file) if has_video else None
     for index, job in enumerate(progress(jobs, "recordings", len(jobs), "recording")):
         table = measure(job.recording, detector, snr_db, turn, config.seed + index).table
         truth = truths[index]
