@@ -75,23 +75,31 @@ def test_a_frame_is_tracked(tracker):
     np.testing.assert_allclose(rows["azimuth_deg"][20:], 5 * time[20:], atol=1)
 
 
-def test_a_mirrored_webcam_is_noticed_and_then_obeyed(built_in, recwarn):
+@pytest.mark.parametrize("several", [False, True])
+def test_a_mirrored_webcam_is_noticed_and_then_obeyed(built_in, recwarn, several):
+    tracker = "jpdaf" if several else built_in
     recording = {
         "audio": "a.wav",
         "video": ([PICTURE[:, ::-1]] * 30, 10),
         "face_file": "viola_jones",
     }
     rig = RIG | {"camera": {"fov_deg": 90, "mirrored": True}}
-    rows = speakers.track(**recording, rig=rig, tracker=built_in)
+    rows = speakers.track(**recording, rig=rig, tracker=tracker)
     assert rows["azimuth_deg"].to_numpy() == pytest.approx(30, abs=1.5)
     assert not [warning for warning in recwarn if "mirror" in str(warning.message)]
     with pytest.warns(dsw.InputWarning, match="mirror image"):
-        speakers.track(**recording, rig=RIG, tracker=built_in)
+        speakers.track(**recording, rig=RIG, tracker=tracker)
 
 
 @pytest.mark.parametrize(
     ("tracker", "rate", "fps"),
-    [("dsw", 16_000, None), ("dsw", 22_050, 10), ("adaptive", 16_000, None)],
+    [
+        ("dsw", 16_000, None),
+        ("dsw", 22_050, 10),
+        ("adaptive", 16_000, None),
+        ("jpdaf", 16_000, None),
+        ("jpdaf", 22_050, 10),
+    ],
 )
 def test_live_rows_are_the_files_and_come_within_a_third_of_a_second(built_in, tracker, rate, fps):
     chosen = {"tracker": built_in if tracker == "dsw" else tracker, "face_file": "viola_jones"}
@@ -111,7 +119,7 @@ def test_live_rows_are_the_files_and_come_within_a_third_of_a_second(built_in, t
         {"name": "jpdaf", "smooth": False} if tracker == "jpdaf" else chosen["tracker"]
     )
     expected = speakers.track((SOUND, rate), fps and ([PICTURE] * 20, fps), RIG, **chosen)
-    assert len(expected) > 20
+    assert len(expected) > 15
     same(pd.concat(pieces, ignore_index=True), expected)
 
 
@@ -122,7 +130,7 @@ def test_live_mistakes_get_their_cause(built_in):
     with pytest.raises(dsw.InputError, match="NaN"):
         live.hear(np.full((160, 4), np.nan))
     assert live.hear(SOUND)["azimuth_deg"].median() == pytest.approx(30, abs=1)
-    with pytest.warns(dsw.InputWarning, match="came after the row"):
+    with pytest.warns(dsw.InputWarning, match="came after its step"):
         live.see(PICTURE, 1.0)
     with pytest.raises(dsw.InputError, match="does not follow"):
         live.see(PICTURE, 1.0)

@@ -37,19 +37,20 @@ def run_piped(request: Request, also: Sink) -> None:
             raise InputError(
                 f"{key}= needs the whole recording, so it cannot take sound from a pipe"
             )
-    rig, fps = requests.rig_of(request), None
+    rig, fps, camera = requests.rig_of(request), None, None
     rig.check_hears()
     frames: Iterator[Frame] = iter(())
     if request["video"] is not None:
-        video, camera = open_video(request["video"], rig)
-        label = next(k for k, one in rig.cameras.items() if one is rig.camera(video.path))
-        rig, fps = replace(rig, cameras={label: camera}), video.fps
+        video, fitted = open_video(request["video"], rig)
+        named, fps, camera = rig.camera(video.path), video.fps, fitted
+        cameras = {label: fitted if one is named else one for label, one in rig.cameras.items()}
+        rig = replace(rig, cameras=cameras)
         frames = (Frame(time - video.start_time, one) for time, one in video.frames(colour=True))
     audio = request["audio"]
     name = "standard input" if requests.is_standard(audio) else str(audio)
     if requests.is_standard(audio) and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("audio=- reads a pipe, as in `arecord ... | dswtorch track audio=- ...`")
-    live = LiveTracker._of(request, rig, RATE, fps, name)
+    live = LiveTracker._of(request, rig, RATE, fps, camera, name)
     with ExitStack() as stack:
         is_named = not requests.is_standard(audio)
         stream = stack.enter_context(Path(audio).open("rb")) if is_named else sys.stdin.buffer
@@ -59,7 +60,7 @@ def run_piped(request: Request, also: Sink) -> None:
         write = stack.enter_context(_writer(request["output"]))
         if requests.is_standard(request["output"]):  # the columns' names tell a reader: ready
             write(live.hear(np.empty((0, pipe.pcm.channels))))
-        start = next(iter(rig.cameras.values())).start_time if fps else 0.0
+        start = camera.start_time if camera else 0.0
         for rows in _play(pipe, frames, start, live, stack.enter_context(_gentle_interrupt())):
             write(rows)
             also(rows)

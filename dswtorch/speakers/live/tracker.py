@@ -25,7 +25,7 @@ from dswtorch.speakers.media.sound import check_samples
 from dswtorch.speakers.request import Request
 from dswtorch.speakers.single.estimating import tracker_choice
 from dswtorch.speakers.single.measuring import STEP_RATE, Measurer
-from dswtorch.speakers.video.faces import FaceDetector, face_detector
+from dswtorch.speakers.video.faces import face_detector
 from dswtorch.tracking.tracker import Tracker
 
 _KEYS = ("tracker", "checkpoint", "trust_code", "face_file", "channels")
@@ -33,6 +33,9 @@ _LONGEST_BLOCK = 2  # seconds at a time, which bounds the memory
 
 
 class _Follower(Protocol):
+    colour: bool  # whether it wants RGB rather than grey pictures
+    settled: float  # the time up to which a picture comes too late
+
     def hear(self, block: Tensor) -> None: ...
     def see(self, time: float, picture: np.ndarray, camera: Camera) -> None: ...
     def end_sound(self) -> None: ...
@@ -50,6 +53,7 @@ class LiveTracker:
         sample_rate: Of the sound, in hertz. None if there will be none.
         fps: How many pictures will come each second, nominally. None if there will be none.
         tracker: As for `track`, but for "structure" and "mixture", which need the whole recording.
+        camera: The name of the camera that takes the pictures, if the rig has several.
         **settings: `checkpoint`, `trust_code`, `face_file` and `channels`, as for `track`.
     """
 
@@ -59,6 +63,8 @@ class LiveTracker:
         sample_rate: int | None = None,
         fps: float | None = None,
         tracker: str | Mapping[str, Any] | Tracker = "dsw",
+        *,
+        camera: str = "",
         **settings: Any,
     ) -> None:
         if unknown := [key for key in settings if key.partition(".")[0] not in _KEYS]:
@@ -66,7 +72,11 @@ class LiveTracker:
                 f"a LiveTracker has no setting '{unknown[0]}', only {', '.join(_KEYS)}"
             )
         request = requests.compose(rig=rig, tracker=tracker, **settings)
-        self._start(request, requests.rig_of(request), sample_rate, fps, "the sound")
+        rig = requests.rig_of(request)
+        if (camera or (fps and len(rig.cameras) > 1)) and camera not in rig.cameras:
+            raise InputError(f"camera: expected one of {', '.join(rig.cameras)}, not {camera!r}")
+        chosen = rig.cameras.get(camera) or (rig.camera() if fps else None)
+        self._start(request, rig, sample_rate, fps, chosen if fps else None, "the sound")
 
     @classmethod
     def _of(cls, *arguments: Any) -> "LiveTracker":
@@ -76,7 +86,13 @@ class LiveTracker:
         return live
 
     def _start(
-        self, request: Request, rig: Rig, sample_rate: int | None, fps: float | None, name: str
+        self,
+        request: Request,
+        rig: Rig,
+        sample_rate: int | None,
+        fps: float | None,
+        camera: Camera | None,
+        name: str,
     ) -> None:
         check_causal(request)
         if sample_rate is None and fps is None:
@@ -89,12 +105,12 @@ class LiveTracker:
             rig.check_hears()
             self._recorded_rate = Stated(sample_rate).rate(name)
             self._resample = Resampler(self._recorded_rate)
-        self._camera = rig.camera("the pictures") if fps else None
-        self._detector = face_detector(request["face_file"]) if fps else None
-        self._follow = partial(_follower, request, rig, fps, self._detector, name)
+        self._camera = camera
+        label = next((label for label, one in rig.cameras.items() if one is camera), None)
+        self._follow = partial(_follower, request, rig, label, fps, name)
         self._follower = self._follow(self._resample.rate if self._resample else None)
         self._fps, self._pictures, self._channels = fps or math.inf, 0, 0
-        self._last_picture = self._last_row = -math.inf
+        self._last_picture = -math.inf
         self._finished = self._warned = False
 
     def _retune(self, sample_rate: int) -> None:
@@ -133,9 +149,9 @@ class LiveTracker:
         camera's `start_time` is added. Give a picture before the sound that came after it.
         """
         self._check_open()
-        if self._camera is None or self._detector is None:
+        if self._camera is None:
             raise InputError("this LiveTracker takes no pictures; give it fps=")
-        picture = as_picture(picture, self._detector.colour, "the picture")
+        picture = as_picture(picture, self._follower.colour, "the picture")
         time = (self._pictures / self._fps if time is None else time) + self._camera.start_time
         if not self._last_picture < time < math.inf:
             raise InputError(f"the picture at {time:g} s does not follow the one before it")
@@ -145,12 +161,12 @@ class LiveTracker:
         elif size != self._camera.size:
             raise InputError(f"the picture at {time:g} s has another size than the first")
         self._pictures, self._last_picture = self._pictures + 1, time
-        if time > self._last_row:
+        if time >= self._follower.settled + 1e-6:
             self._follower.see(time, picture, self._camera)
         elif not self._warned:
             self._warned = True
             message = (
-                f"the picture at {time:.2f} s came after the row of {self._last_row:.2f} s, and is "
+                f"the picture at {time:.2f} s came after its step, and is "
                 "left out, as is any other that late; hold the sound back until its pictures are in"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -167,9 +183,7 @@ class LiveTracker:
 
     def _rows(self) -> pd.DataFrame:
         rows = self._follower.rows(self._finished)
-        if len(rows):
-            self._last_row, rows = rows["time"].iloc[-1], rows.round(self._decimals)
-        return rows
+        return rows.round(self._decimals) if len(rows) else rows
 
     def _check_open(self) -> None:
         if self._finished:
@@ -188,12 +202,11 @@ def check_causal(request: Request) -> None:
 
 
 def _follower(
-    request: Request,
-    rig: Rig,
-    fps: float | None,
-    detector: FaceDetector | None,
-    name: str,
-    rate: float | None,
+    request: Request, rig: Rig, camera: str | None, fps: float | None, name: str, rate: float | None
 ) -> _Follower:
-    measurer = Measurer(rig, rate, detector, name)
+    if requests.is_for_several(request):
+        from dswtorch.speakers.live.several import LiveSpeakers  # slow, and needless for one
+
+        return LiveSpeakers(request, rig, camera, fps, name, rate)
+    measurer = Measurer(rig, rate, face_detector(request["face_file"]) if fps else None, name)
     return LiveSpeaker(measurer, tracker_choice(request), 1 / (fps or STEP_RATE), name)

@@ -53,7 +53,7 @@ class Eyes:
     """Finds the heads in one camera's pictures, as they come."""
 
     def __init__(self, camera: Camera, detectors: Detectors) -> None:
-        self._camera, detector = camera, face_detector(detectors.face_file)
+        self.camera, detector = camera, face_detector(detectors.face_file)
         self.colour = detector.colour  # whether it wants RGB rather than grey pictures
         self._follow = FaceFollower(detector, eager=True, wraps=camera.wraps)
         self._seen: deque[tuple[float, np.ndarray]] = deque()
@@ -64,7 +64,7 @@ class Eyes:
     def measure(self, until: float) -> View:
         """The pictures before `until` that no earlier call gave."""
         count = sum(time < until for time, _ in self._seen)
-        return _view(self._camera, [self._seen.popleft() for _ in range(count)])
+        return _view(self.camera, [self._seen.popleft() for _ in range(count)])
 
 
 def watch(video: Video, camera: Camera, detectors: Detectors) -> View:

@@ -84,4 +84,4 @@ def _in_turn(
         measurer.see(*frame, camera)
         if count % 50 == 0:
             yield measurer.rows()
-    yield measurer.rows()
+    yield measurer.rows(last=True)

@@ -39,7 +39,7 @@ class Measurer:
         self._rig, self._rate = rig, rate or math.inf
         self._check = MicrophoneCheck(rig, name) if rate else None
         self._listener = audio.Listener(rig, rate) if rate else None
-        self._detector = detector
+        self._detector, self.colour = detector, bool(detector and detector.colour)
         self._follow: FaceFollower | None = None
         self._choose, self._mirror = video.SpeakerChoice(), video.MirrorCheck(rig.source)
         self._waiting: deque[video.Seen] = deque()
@@ -63,8 +63,8 @@ class Measurer:
             self._listener.hear(self._check.finish())
         self._silenced = True
 
-    def rows(self) -> Rows:
-        """The steps that are settled, and were not returned before."""
+    def rows(self, last: bool = False) -> Rows:
+        """The steps that are settled, and were not returned before. `last` ends the recording."""
         until = math.inf if self._silenced or not self._listener else self._listener.complete
         steps = self._steps(until)
         times = np.array([time for time, _ in steps])
@@ -81,6 +81,8 @@ class Measurer:
                 if seen and (index := self._choose(seen, heard[step, 0])) is not None:
                     faces[step], boxes[step] = seen.rows[index], seen.boxes[index]
             columns |= zip(video.COLUMNS, faces.T.round(4), strict=True)
+        if last:
+            self._mirror.finish()
         return Rows(columns, boxes)
 
     def _steps(self, until: float) -> list[tuple[float, video.Seen | None]]:

@@ -18,7 +18,8 @@ COLUMNS = ("video.azimuth_deg", "video.symmetry", "video.score", "video.size", "
 _VOICE_REACH = math.radians(8)  # how near a voice must be to count for a face
 _CREDIT_LIFE = 3.0  # seconds in which a face's claim to be the speaker fades by 1/e
 _LOYALTY = 1.5  # how many times the speaker's credit another face needs to take over
-_MIRRORED = 0.7  # seconds of voice at a face's mirror image that rouse suspicion
+# Seconds of voice at a face's mirror image that rouse suspicion: early on, and at the end.
+_MIRRORED, _MIRRORED_IN_ALL = 5.0, 0.7
 
 
 class Seen(NamedTuple):
@@ -94,7 +95,13 @@ class MirrorCheck:
         )
         self._direct += lapse * (direct and not mirrored)
         self._mirrored += lapse * (mirrored and not direct)
-        if not self._warned and self._mirrored > _MIRRORED + 4 * self._direct:
+        self._judge(_MIRRORED)
+
+    def finish(self) -> None:
+        self._judge(_MIRRORED_IN_ALL)
+
+    def _judge(self, least: float) -> None:
+        if not self._warned and self._mirrored > least + 4 * self._direct:
             self._warned = True
             message = (
                 f"{self._source}: the voice comes from the mirror image of the face's place; check "
