@@ -1,6 +1,7 @@
 """Several speakers, live: even steps of the causal JPDAF, each once it has been heard and seen."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from dswtorch.speakers.several import compare_with_mirror, detectors_of, setting
 from dswtorch.speakers.single.measuring import LOOK_AHEAD
 from dswtorch.speakers.video.measurements import MirrorCheck
 
-_NONE = np.empty(0)
+_REHEARSED = 30  # steps
 
 
 class LiveSpeakers:
@@ -45,8 +46,10 @@ class LiveSpeakers:
         self._next: int | None = None  # the number of the next step, counted from the anchor
         self._samples, self._last_picture = 0, -math.inf
         self.settled = -math.inf  # where the last step ends
-        # The columns come from a tracker of their own, as the pictures' shape is not yet known.
-        self._no_rows = CausalTracker(settings, self._step).advance(self._scene(_NONE), _NONE)
+        # A tracker of its own loads the kernels before any sound waits, and gives the columns.
+        times = self._step * np.arange(_REHEARSED)
+        rehearsal = _with_somebody(self._scene(np.empty(0)), times)
+        self._no_rows = CausalTracker(settings, self._step).advance(rehearsal, times)[:0]
         self._tracker = CausalTracker(settings, self._step)
 
     def hear(self, block: Tensor) -> None:
@@ -94,3 +97,26 @@ class LiveSpeakers:
         directions, delays = self._ears.measure(times) if self._ears else ({}, None)
         views = {name: eyes.measure(self.settled) for name, eyes in self._eyes.items()}
         return Scene(self._rig, directions, views, delays, source=self._name)
+
+
+def _with_somebody(empty: Scene, times: np.ndarray) -> Scene:
+    """`empty` with a voice and a face at each of the `times` (T,)."""
+    ones, directions, views = np.ones(len(times)), {}, {}
+    for name, heard in empty.directions.items():
+        timbre = (
+            None
+            if heard.timbre is None
+            else np.ones((len(times), heard.timbre.shape[1]), heard.timbre.dtype)
+        )
+        directions[name] = replace(heard, time=times, azimuth=ones, score=ones, timbre=timbre)
+    for name, view in empty.views.items():
+        boxes = np.outer(ones, np.outer([0.45, 0.55], view.camera.size))
+        looks = (
+            None
+            if view.looks is None
+            else np.ones((len(times), view.looks.shape[1]), view.looks.dtype)
+        )
+        views[name] = replace(
+            view, frame_times=times, time=times, boxes=boxes, score=ones, looks=looks
+        )
+    return replace(empty, directions=directions, views=views)
