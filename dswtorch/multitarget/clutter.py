@@ -11,6 +11,7 @@ _FALSE_LEADS = 0.35  # leading clutter for each trailing peak in the same place
 _STRAY_LEADS = 0.07  # the share of scans that an echo may lead besides
 _TRUE_TRAILS = 0.35  # trailing peaks of a target for each leading one
 _SCATTER = 4.0  # unclaimed leading peaks are spread this much wider, lest a newcomer be masked
+_EVEN_PRIOR_S = 1.0
 _PRIOR_S, _MEMORY_S = 8.0, 60.0  # seconds: the worth of the empty map, and of the fullest
 
 
@@ -54,24 +55,31 @@ class ClutterMap:
     ) -> None:
         self.floor, self._grid = floor, (np.ascontiguousarray(cells, float), float(width), period)
         self._count, self._most = _PRIOR_S / dt, _MEMORY_S / dt
+        # Clutter that falls anywhere is one number, and so is learned far sooner than a map.
+        self._even, self._even_count = 0.0, _EVEN_PRIOR_S / dt
+        self._volume = len(cells) * width ** cells.shape[1]
         self._densities = np.zeros((2, 0, len(cells)))  # of leading and trailing peaks: (2, P, G)
 
     def density(self, peaks: Peaks) -> np.ndarray:
         """(B, P, J) at `peaks`, over the chance that a target's peak has the same rank."""
-        return _look_up(*peaks, self._maps(peaks), self.floor, *self._grid)
+        return _look_up(*peaks, self._maps(peaks), self.floor, self._even, *self._grid)
 
     def learn(self, peaks: Peaks, unclaimed: np.ndarray) -> None:
         """Count `peaks`, which are `unclaimed` (B, P, J) with this chance."""
         steps, maps = len(peaks.leads), self._maps(peaks)
-        self._count = min(self._count + steps, max(self._most, steps))
+        self._count = min(self._count + steps, self._most)
         maps *= 1 - steps / self._count
-        _add(*peaks, unclaimed, maps, 1 / self._count, *self._grid)
+        strays = _add(*peaks, unclaimed, maps, 1 / self._count, *self._grid)
+        self._even_count = min(self._even_count + steps, self._count)
+        self._even += (strays / len(maps[0]) / self._volume - steps * self._even) / self._even_count
 
     def preview(self, scans: Scans) -> None:
         """Learn the trailing peaks at the start of a sequence (1, T), which needs no tracks."""
         if scans.scores is not None:
             peaks = Peaks.of(scans.pick(0, slice(round(self._most))))
-            self.learn(peaks, np.zeros(peaks.leads.shape))
+            steps, maps = len(peaks.leads), self._maps(peaks)
+            self._count = min(self._count + steps, self._most)
+            _add(*peaks, np.zeros(peaks.leads.shape), maps, 1 / self._count, *self._grid)
 
     def _maps(self, peaks: Peaks) -> np.ndarray:
         if self._densities.shape[1] == 0:
@@ -92,6 +100,7 @@ def _look_up(
     leads: np.ndarray,
     maps: np.ndarray,
     floor: float,
+    even: float,
     cells: np.ndarray,
     width: float,
     period: float,
@@ -104,7 +113,7 @@ def _look_up(
                 leading += share * maps[0, p, cell]
                 trailing += share * maps[1, p, cell]
             if leads[b, p, j]:
-                density[b, p, j] = floor + leading + _FALSE_LEADS * trailing
+                density[b, p, j] = floor + max(leading, even) + _FALSE_LEADS * trailing
             else:
                 density[b, p, j] = (floor + trailing) / _TRUE_TRAILS
     return density
@@ -120,7 +129,9 @@ def _add(
     cells: np.ndarray,
     width: float,
     period: float,
-) -> None:
+) -> float:
+    """Gives the sum of the unclaimed leading peaks."""
+    strays = 0.0
     for b, p, j in np.ndindex(leads.shape):
         if math.isfinite(values[b, p, j, 0]):
             rank, mass, reach = (
@@ -128,6 +139,8 @@ def _add(
             )
             for cell, share in enumerate(_spread(values[b, p, j], cells, reach * width, period)):
                 maps[rank, p, cell] += rate * mass * share / width ** cells.shape[1]
+            strays += mass * (rank == 0)
+    return strays
 
 
 @compiled

@@ -26,7 +26,7 @@ _CHUNK = 128  # steps that are associated at once
 @dataclass
 class _Piece:
     steps: list[int] = field(default_factory=list)
-    rows: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    rows: list[np.ndarray] = field(default_factory=list)  # a step's numbers, side by side
     signature: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
 
@@ -54,14 +54,18 @@ def pieces(
     for step in range(scans[0].values.shape[1]):
         now = population.step([one.at(step) for one in scans])
         signatures = sign(step, now)
-        for index in np.flatnonzero(now.unsensed.min(1) == 0):
-            own = open_pieces.setdefault(int(now.label[index]), [])
+        sensed = np.flatnonzero(now.unsensed.min(1) == 0)
+        flat = now.information.reshape(-1, len(modes.usual) ** 2)
+        rows = np.hstack([now.mean, now.pull, flat, now.moving[:, None], now.unsensed])[sensed]
+        for row, label, signature in zip(
+            rows, now.label[sensed].tolist(), signatures[sensed], strict=True
+        ):
+            own = open_pieces.setdefault(label, [])
             if not own or step - own[-1].steps[-1] > pause:
                 own.append(_Piece())
-            parts = now.mean, now.information, now.pull, now.moving, now.unsensed
             own[-1].steps.append(step)
-            own[-1].rows.append(tuple(part[index].copy() for part in parts))
-            own[-1].signature = own[-1].signature + signatures[index]
+            own[-1].rows.append(row)
+            own[-1].signature = own[-1].signature + signature
         confirmed.update(now.label[now.confirmed].tolist())
         close(open_pieces.keys() - set(now.label.tolist()))
     close(set(open_pieces))
@@ -70,7 +74,10 @@ def pieces(
 
 def _path(piece: _Piece, modes: Modes) -> Path:
     steps = np.array(piece.steps)
-    mean, information, pull, moving, unsensed = map(np.array, zip(*piece.rows, strict=True))
+    size = len(modes.usual)
+    widths = np.cumsum([size, size, size**2, 1])
+    mean, pull, information, moving, unsensed = np.hsplit(np.array(piece.rows), widths)
+    information, moving = information.reshape(-1, size, size), moving[:, 0]
     every = np.arange(steps[0], steps[-1] + 1)
     latest, measured = np.searchsorted(steps, every, "right") - 1, np.isin(every, steps)
     information = information[latest] * measured[:, None, None]

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from dswtorch.filters.steps import TINY
 from dswtorch.multitarget.beliefs import add_outer, add_sandwich, compiled, product, update
@@ -65,17 +64,12 @@ class Probe:
 
     def fit(self, scans: Scans, mean: np.ndarray, covariance: np.ndarray, point: np.ndarray) -> Fit:
         """Of `scans` (B,) to beliefs (B, K, M), with the sensor linear at `point` (B, K, Dx)."""
-        with torch.inference_mode():
-            geometry = None if scans.geometry is None else scans.geometry[:, :, None]
-            state = torch.from_numpy(point[:, None]).to(scans.values)
-            expected, slope = self.stream.sensor.expect(state, geometry)
-            residual = self.stream.sensor.residual(scans.values[:, :, None], expected[..., None, :])
-            covered = self.stream.covers(state, geometry).numpy()
+        residual, slope, covered = self.stream.linearize(scans, point[:, None])
         watched = np.empty(residual.shape[:3], bool)
         watched[:] = covered if scans.taken is None else covered & scans.taken.numpy()[..., None]
         jacobian = np.empty((*watched.shape, *slope.shape[-2:]))
-        jacobian[:] = slope.numpy()
-        parts = residual.numpy(), jacobian, point[:, :, None] - mean, covariance
+        jacobian[:] = slope
+        parts = residual, jacobian, point[:, :, None] - mean, covariance
         arrays = (np.ascontiguousarray(part, float) for part in parts)
         return Fit(*_decouple(*arrays, self._whitening, watched), watched)
 

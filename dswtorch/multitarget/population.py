@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswtorch.multitarget.beliefs import blend, drop_twins
+from dswtorch.multitarget.beliefs import blend, compiled, drop_twins
 from dswtorch.multitarget.clutter import Peaks
 from dswtorch.multitarget.inference import Pull, logit, sigmoid
 from dswtorch.multitarget.modes import MOVING, RESTING, Modes
-from dswtorch.multitarget.sensing import TUNING_S, Sense, Weights, weigh
+from dswtorch.multitarget.sensing import SENSED, TUNING_S, Sense, Weights, weigh
 from dswtorch.multitarget.streams import SMALL, Scans
 
 MAX_TRACKS = 64  # alive at once, which bounds what clutter can cost
@@ -105,24 +105,23 @@ class Population:
         outcome = self._give_birth(scans, peaks, outcome)
         mean, covariance = blend(*self._tracks[1:4])
         keep = self._survivors(mean, covariance)
-        old = self._tracks
-        self._tracks = now = _Tracks._make(part[keep] for part in old)
+        if not keep.all():
+            self._tracks = _Tracks._make([part[keep] for part in self._tracks])
+            parts = [part[keep] for part in outcome[:-1]], [one[keep] for one in outcome.shares]
+            mean, covariance, outcome = mean[keep], covariance[keep], _Outcome(*parts[0], parts[1])
+        now, moving = self._tracks, self._tracks.chance[:, MOVING].copy()
         self._give_up_ways()
         pull = outcome.pull - (outcome.information @ mean[..., None])[..., 0]
         return Census(
             now.label,
-            mean[keep],
-            covariance[keep],
-            old.chance[keep, MOVING],
+            mean,
+            covariance,
+            moving,
             now.evidence,
             now.confirmed,
             now.activity,
             now.unsensed,
-            outcome.weights[keep],
-            outcome.merit[keep],
-            outcome.information[keep],
-            pull[keep],
-            [shares[keep] for shares in outcome.shares],
+            *outcome._replace(pull=pull),
         )
 
     def _update(self, scans: Sequence[Scans], peaks: Sequence[Peaks]) -> _Outcome:
@@ -146,18 +145,20 @@ class Population:
 
         best = log_ratio.max(1, keepdims=True)
         posterior = chance * np.exp(log_ratio - best)
-        gain = np.log(posterior.sum(1)) + best[:, 0]
-        chance = np.clip(posterior / posterior.sum(1, keepdims=True), SMALL, 1 - SMALL)
-        unsensed, (used, merits), claims = old.unsensed + dt, np.empty((2, *noise.shape)), []
+        total = posterior.sum(1, keepdims=True)
+        gain = (np.log(total) + best)[:, 0]
+        chance = np.maximum(posterior / total, SMALL)
+        unsensed, claims = old.unsensed + dt, []
+        used, merits = np.empty(noise.shape), np.empty(noise.shape)
         for index, (fit, weight, shares, active, shown) in enumerate(found):
-            claims.append(np.einsum("pkmj,km->kpj", shares[0], chance))
-            activity[:, index] = (active * chance).sum(1)
-            hits = claims[-1].sum(2)
-            unsensed[np.minimum(hits.max(1), activity[:, index]) > 0.5, index] = 0
+            own, measured, hits = _claims(shares[0], chance)
+            claims.append(own)
+            activity[:, index] = on = (active * chance).sum(1)
+            unsensed[np.minimum(measured, on) > SENSED, index] = 0
             used[:, index] = weight[0].sum(0) / np.maximum(fit.watched[0].sum(0), 1)
-            merits[:, index] = peaks[index].merit(claims[-1].swapaxes(0, 1)[None], fit.watched)[0]
-            rate = min(dt / TUNING_S, 0.5) / hits.shape[1]
-            noise[:, index] += rate * ((shown * chance).sum(1) - hits.sum(1) * noise[:, index])
+            merits[:, index] = peaks[index].merit(own.swapaxes(0, 1)[None], fit.watched)[0]
+            rate = min(dt / TUNING_S, 0.5) / own.shape[1]
+            noise[:, index] += rate * ((shown * chance).sum(1) - hits * noise[:, index])
 
         fits = [fit for fit, *_ in found]
         for again in (False, True):
@@ -175,7 +176,7 @@ class Population:
         # Neither one burst nor one dropout can settle the matter.
         limit = CONVINCING * dt / max(self.confirm_s, dt) * (1 + 1e-9)
         evidence = np.minimum(
-            old.evidence + np.clip(gain - _DOUBT * dt, -limit / 2, limit), _SUREST
+            old.evidence + np.minimum(np.maximum(gain - _DOUBT * dt, -limit / 2), limit), _SUREST
         )
         confirmed = old.confirmed | (evidence >= CONVINCING)
         self._tracks = _Tracks(
@@ -201,11 +202,9 @@ class Population:
         for index, (sense, scan) in enumerate(zip(self.senses, scans, strict=True)):
             if sense.start is None:
                 continue
-            # A track that fits only some of the scans may be borrowing another target's peaks.
-            hits = outcome.shares[index].sum(2, keepdims=True)
-            fitting = hits.mean(1, keepdims=True) / (hits.max(1, keepdims=True) + SMALL)
-            claims = outcome.shares[index] * np.minimum(fitting / sense.stream.detection, 1) ** 2
-            free = np.prod(1 - claims, axis=0) * peaks[index].leads[0]
+            free = _free(
+                outcome.shares[index], peaks[index].leads[0], float(sense.stream.detection)
+            )
             if room == 0 or free.max() < 0.5:
                 continue
             mean, covariance = (part[:room] for part in sense.start(scan, free))
@@ -223,12 +222,12 @@ class Population:
 
     def _newborn(self, mean: np.ndarray, covariance: np.ndarray, stream: int) -> _Tracks:
         count, own = len(mean), np.arange(len(self.senses)) == stream
-        own = np.tile(own, (count, 1))
+        own = own[None].repeat(count, 0)
         self._born += count
         return _Tracks(
             np.arange(self._born - count, self._born),
-            np.stack([mean, mean], 1),
-            np.stack([covariance, covariance], 1),
+            mean[:, None].repeat(2, 1),
+            covariance[:, None].repeat(2, 1),
             np.full((count, 2), 0.5),
             np.zeros(count),
             np.zeros(count, bool),
@@ -257,11 +256,11 @@ class Population:
             for part in (tracks.mean, tracks.covariance):
                 part[lost, MOVING] = part[lost, RESTING]
             moving = np.minimum(tracks.chance[lost, MOVING], _RESTLESS)
-            tracks.chance[lost] = np.c_[1 - moving, moving]
+            tracks.chance[lost, RESTING], tracks.chance[lost, MOVING] = 1 - moving, moving
 
     def _spread(self, covariance: np.ndarray) -> np.ndarray:
         dims = self.modes.dims
-        return np.sqrt(np.einsum("kii->k", covariance[:, :dims, :dims]))
+        return np.sqrt(covariance[:, :dims, :dims].trace(0, 1, 2))
 
     def _survivors(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The tracks (K,) that have hope, and cannot be mistaken for a better one."""
@@ -272,3 +271,38 @@ class Population:
         sizes = dims * (1 + tracks.confirmed)
         drop_twins(keep, order, mean, covariance, sizes, self._periods, _ALIKE)
         return keep
+
+
+@compiled
+def _claims(shares: np.ndarray, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`shares` (P, K, M, J) over the modes: (K, P, J), their highest scan (K,) and sum (K,)."""
+    scans, tracks, modes, count = shares.shape
+    claims, most, total = np.zeros((tracks, scans, count)), np.zeros(tracks), np.zeros(tracks)
+    for k in range(tracks):
+        for p in range(scans):
+            hit = 0.0
+            for m in range(modes):
+                for j in range(count):
+                    claims[k, p, j] += chance[k, m] * shares[p, k, m, j]
+                    hit += chance[k, m] * shares[p, k, m, j]
+            most[k], total[k] = max(most[k], hit), total[k] + hit
+    return claims, most, total
+
+
+@compiled
+def _free(claims: np.ndarray, leads: np.ndarray, detection: float) -> np.ndarray:
+    """The chance (P, J) that a peak `leads`, and that no track's `claims` (K, P, J) hold it."""
+    free = np.zeros(leads.shape)
+    for p in range(len(leads)):
+        for j in range(leads.shape[1]):
+            free[p, j] = leads[p, j]
+    for k in range(len(claims)):
+        # A track that fits only some of the scans may be borrowing another target's peaks.
+        most = total = 0.0
+        for p in range(len(leads)):
+            most, total = max(most, claims[k, p].sum()), total + claims[k, p].sum()
+        trust = min(total / len(leads) / (most + SMALL) / detection, 1.0) ** 2
+        for p in range(len(leads)):
+            for j in range(leads.shape[1]):
+                free[p, j] *= 1 - trust * claims[k, p, j]
+    return free

@@ -17,6 +17,8 @@ from dswtorch.filters.steps import Belief
 from dswtorch.models.sensors import Sensor
 
 Numbers = TypeVar("Numbers", Tensor, np.ndarray)
+# Residuals (B, P, K, J, Dy), Jacobians (B, P, K, Dy, Dx), and whether it `covers` (B, P, K).
+Linearization = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 SMALL = 1e-6  # keeps a probability off 0 and 1
 _LOG_OF_NO_CLUTTER = -1e4
@@ -57,6 +59,15 @@ class Stream(nn.Module):
     def covers(self, state: Tensor, geometry: Tensor | None) -> Tensor:
         """Whether the sensor at `geometry` (..., G) can sense `state` (..., Dx) at all: (...)."""
         return torch.ones_like(state[..., 0], dtype=torch.bool)
+
+    def linearize(self, scans: "Scans", state: np.ndarray) -> Linearization:
+        """For `scans` (B,) and tracks at `state` (B, 1, K, Dx), where no gradient is wanted."""
+        with torch.inference_mode():
+            geometry = None if scans.geometry is None else scans.geometry[:, :, None]
+            at = torch.from_numpy(state).to(scans.values)
+            expected, slope = self.sensor.expect(at, geometry)
+            residual = self.sensor.residual(scans.values[:, :, None], expected[..., None, :])
+            return residual.numpy(), slope.numpy(), self.covers(at, geometry).numpy()
 
     def expected_activity(self, activity: Numbers, dt: float) -> Numbers:
         """The probabilities of being active, `dt` seconds after they were `activity`."""

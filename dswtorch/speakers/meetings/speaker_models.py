@@ -6,6 +6,7 @@ rate. The constants were chosen on AV16.3's seq30 and on rendered meetings.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 from dswtorch.angles import wrap
 from dswtorch.models.sensors import Bearing, Position, Sensor, TimeDifference
 from dswtorch.multitarget.modes import Modes
-from dswtorch.multitarget.streams import Stream
+from dswtorch.multitarget.streams import Linearization, Numbers, Scans, Stream
 
 ROOM_STATE = 7
 FACE_HEIGHT = 0.17  # metres: YuNet's boxes are a little lower, and Viola-Jones's a little higher
@@ -37,8 +38,9 @@ SIZE_NOISE = 0.2  # of the logarithm of a box's height
 DELAY_NOISE = 3e-5  # seconds
 # Where a voice with no face is taken to be, from its array: mean and deviation in metres.
 VOICE_RANGE, VOICE_HEIGHT = (1.6, 0.6), (0.5, 0.3)
-_TETHER_RATE = np.array([3.0, 0.3])  # how often a second each counts as if it had been measured
-_OVERHEAD = 0.02  # metres from the plumb line through a camera, on which there is no azimuth
+# The information a second: each counts as if it were measured so often.
+_TETHER = np.array([3.0 / VOICE_RANGE[1] ** 2, 0.3 / VOICE_HEIGHT[1] ** 2])
+_OVERHEAD = 1e-4  # metres: keeps a mouth off the plumb line through a camera, which has no azimuth
 _NEAREST = 0.25  # metres from a camera or an array
 
 
@@ -104,23 +106,33 @@ class FaceBox(Sensor):
         )
 
     def forward(self, state: Tensor, geometry: Tensor) -> Tensor:
-        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
-        level = x.hypot(y).clamp_min(_OVERHEAD)
-        size = state[..., 6] - (level.hypot(z) / FACE_HEIGHT).log()
-        return torch.stack([y.atan2(x), z.atan2(level), size], -1)
+        return _sight(torch, state, geometry)[0]
 
     def jacobian(self, state: Tensor, geometry: Tensor) -> Tensor:
-        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
-        level = x.hypot(y).clamp_min(_OVERHEAD)
-        flat, far, zero = level * level, level * level + z * z, torch.zeros_like(z)
-        rise, near, still = -z / (level * far), -1 / far, [zero] * 3
-        azimuth = [-y / flat, x / flat, zero, *still, zero]
-        elevation = [x * rise, y * rise, level / far, *still, zero]
-        size = [x * near, y * near, z * near, *still, zero + 1]
-        return torch.stack(azimuth + elevation + size, -1).unflatten(-1, (3, ROOM_STATE))
+        return _sight(torch, state, geometry)[1]
 
     def residual(self, observed: Tensor, expected: Tensor) -> Tensor:
         return wrap(observed - expected)
+
+
+def _sight(xp: Any, state: Numbers, geometry: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """`FaceBox`'s value and Jacobian, and the distance. `xp` is torch, or NumPy for less a call."""
+    x, y, z = (state[..., axis] - geometry[..., axis] for axis in range(3))
+    flat = x * x + y * y + _OVERHEAD**2
+    far, level = flat + z * z, xp.sqrt(flat)
+    distance, rise, zero = xp.sqrt(far), -z / (level * far), 0 * z
+    value = xp.arctan2(y, x), xp.arctan2(z, level), state[..., 6] - xp.log(distance / FACE_HEIGHT)
+    azimuth = -y / flat, x / flat, zero, zero, zero, zero, zero
+    elevation = x * rise, y * rise, level / far, zero, zero, zero, zero
+    size = -x / far, -y / far, -z / far, zero, zero, zero, zero + 1
+    stack = torch.stack if xp is torch else np.array
+    parts = xp.moveaxis(stack(value + azimuth + elevation + size), 0, -1)
+    return parts[..., :3], parts[..., 3:].reshape(*z.shape, 3, ROOM_STATE), distance
+
+
+def _in_view(value: Numbers, distance: Numbers, geometry: Numbers) -> Numbers:
+    within = abs(wrap(value[..., :2] - geometry[..., 3:5])) < geometry[..., 5:]
+    return within[..., 0] & within[..., 1] & (distance > _NEAREST)
 
 
 class FaceStream(Stream):
@@ -133,10 +145,15 @@ class FaceStream(Stream):
 
     def covers(self, state: Tensor, geometry: Tensor | None) -> Tensor:
         assert geometry is not None
-        x, y, z = (state[..., :3] - geometry[..., :3]).unbind(-1)
-        level = x.hypot(y)
-        off = wrap(torch.stack([y.atan2(x), z.atan2(level)], -1) - geometry[..., 3:5])
-        return (off.abs() < geometry[..., 5:]).all(-1) & (level.hypot(z) > _NEAREST)
+        value, _, distance = _sight(torch, state, geometry)
+        return _in_view(value, distance, geometry)
+
+    def linearize(self, scans: Scans, state: np.ndarray) -> Linearization:
+        assert scans.geometry is not None
+        geometry = scans.geometry.numpy()[:, :, None]
+        value, slope, distance = _sight(np, state, geometry)
+        residual = wrap(scans.values.numpy()[:, :, None] - value[..., None, :])
+        return residual, slope, _in_view(value, distance, geometry)
 
 
 class DirectionStream(Stream):
@@ -152,6 +169,17 @@ class DirectionStream(Stream):
         # Right above the array a small step is any turn, so a track there could claim any voice.
         return (state[..., :2] - geometry[..., :2]).norm(dim=-1) > _NEAREST
 
+    def linearize(self, scans: Scans, state: np.ndarray) -> Linearization:
+        slope = np.zeros((*state.shape[:-1], 1, state.shape[-1]))
+        if scans.geometry is None:
+            azimuth, covered, slope[..., 0] = state[..., 0], np.array(True), 1
+        else:
+            x, y = (state[..., axis] - scans.geometry.numpy()[:, :1, None, axis] for axis in (0, 1))
+            flat = x * x + y * y + 1e-12
+            azimuth, covered = np.arctan2(y, x), flat > _NEAREST**2
+            slope[..., 0, 0], slope[..., 0, 1] = -y / flat, x / flat
+        return wrap(scans.values.numpy()[:, :, None] - azimuth[..., None, None]), slope, covered
+
 
 def tether(
     centre: np.ndarray, mean: np.ndarray, seconds: np.ndarray
@@ -165,9 +193,9 @@ def tether(
     distance = np.hypot(offset[:, 0], offset[:, 1]) + 1e-9
     slope = np.zeros((len(mean), 2, mean.shape[1]))
     slope[:, 0, :2], slope[:, 1, 2] = offset[:, :2] / distance[:, None], 1
-    likely, deviation = np.transpose([VOICE_RANGE, VOICE_HEIGHT])
-    gain = slope.swapaxes(1, 2) * (seconds[:, None, None] * _TETHER_RATE / deviation**2)
-    return gain @ slope, (gain @ (likely - np.c_[distance, offset[:, 2]])[..., None])[..., 0]
+    gain = slope.swapaxes(1, 2) * (seconds[:, None, None] * _TETHER)
+    offset[:, 1], offset[:, 2] = VOICE_RANGE[0] - distance, VOICE_HEIGHT[0] - offset[:, 2]
+    return gain @ slope, (gain @ offset[:, 1:, None])[..., 0]
 
 
 def delay_stream(receivers: np.ndarray, speed: float) -> Stream:

@@ -56,11 +56,13 @@ def from_directions(scans: Scans, free: np.ndarray, modes: Modes) -> Beliefs:
     azimuth = scans.values.numpy()[0, scan][free[scan] > _FREE]
     if scans.geometry is None:
         return _at_rest(azimuth, np.full((len(azimuth), 1, 1), models.AZIMUTH_NOISE**2), modes)
-    cos, sin, zero = np.cos(azimuth), np.sin(azimuth), 0 * azimuth
-    along, up = np.c_[cos, sin, zero], np.c_[zero, zero, zero + 1]
-    across = np.c_[-sin, cos, zero] * VOICE_RANGE[0] * models.AZIMUTH_NOISE
-    position = scans.geometry.numpy()[0, 0] + VOICE_RANGE[0] * along + VOICE_HEIGHT[0] * up
-    root = np.stack([VOICE_RANGE[1] * along, across, VOICE_HEIGHT[1] * up], -1)
+    cos, sin, zero = np.cos(azimuth[:, 0]), np.sin(azimuth[:, 0]), np.zeros(len(azimuth))
+    # Along the ray, across it, and up.
+    axes = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(
+        2, 0, 1
+    )
+    position = scans.geometry.numpy()[0, 0] + axes @ (VOICE_RANGE[0], 0, VOICE_HEIGHT[0])
+    root = axes * (VOICE_RANGE[1], VOICE_RANGE[0] * models.AZIMUTH_NOISE, VOICE_HEIGHT[1])
     return _at_rest(position, root @ root.swapaxes(1, 2), modes)
 
 
@@ -106,8 +108,8 @@ class DelayVote:
 
 def _at_rest(position: np.ndarray, known: np.ndarray, modes: Modes) -> Beliefs:
     """Whole states from positions (N, D), and the covariance `known` of their first numbers."""
-    mean = np.tile(modes.usual, (len(position), 1))
-    covariance = np.tile(modes.unknown, (len(position), 1, 1))
+    mean = modes.usual[None].repeat(len(position), 0)
+    covariance = modes.unknown[None].repeat(len(position), 0)
     size, velocities = known.shape[-1], slice(modes.dims, 2 * modes.dims)
     mean[:, : modes.dims], covariance[:, :size, :size] = position, known
     covariance[:, velocities, velocities] = modes.unknown[velocities, velocities]

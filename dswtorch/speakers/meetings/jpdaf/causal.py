@@ -8,12 +8,13 @@ import pandas as pd
 from dswtorch.multitarget.identity import Roster
 from dswtorch.multitarget.jpdaf import Weigher
 from dswtorch.multitarget.sensing import Weights
+from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.meetings.jpdaf.columns import Rows, describe
 from dswtorch.speakers.meetings.jpdaf.feeds import Feed, feeds_of, sign
 from dswtorch.speakers.meetings.jpdaf.reliability import choose_weights
 from dswtorch.speakers.meetings.jpdaf.settings import Settings
 from dswtorch.speakers.meetings.jpdaf.setup import COASTING, Setup, set_up
-from dswtorch.speakers.meetings.scene import Scene
+from dswtorch.speakers.meetings.scene import Directions, Scene
 
 _STANDING = (-0.3, 0.6)  # seconds: the limits of the merit that a track carries along
 
@@ -37,6 +38,12 @@ class CausalTracker:
         setup = self._follower.setup
         feeds = feeds_of(scene, times, self._step, setup.room) if len(times) else []
         return describe(list(self._follower.rows(feeds, times)), scene, setup)
+
+    def warm_up(self) -> None:
+        """Load or compile the machine code now, so that no row waits for it."""
+        times = np.arange(3) * self._step
+        heard = Directions(np.zeros(3), times, 0 * times, 1 + 0 * times, stepwise=True)
+        CausalTracker(self._settings, self._step).advance(Scene(Rig(), {"audio": heard}), times)
 
 
 class _Follower:
