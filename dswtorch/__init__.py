@@ -3,14 +3,14 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dswtorch.data.table import Table, read_table
 from dswtorch.errors import InputError, InputWarning, SlowPathWarning
 from dswtorch.filters.dswekf import DSWEKF
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.weighting import GateWeights, SoftmaxWeights, StepContext
+from dswtorch.lazy import on_first_use as _on_first_use
 from dswtorch.metrics import circular_rmse
 from dswtorch.models.motion import (
     ConstantAcceleration,
@@ -43,16 +43,22 @@ from dswtorch.weights.oracles import dirichlet_oracle, gaussian_oracle
 
 if TYPE_CHECKING:
     from dswtorch.evaluation.interface import evaluate
+    from dswtorch.evaluation.studies.interface import ablate, study
+    from dswtorch.tracking.export import export
     from dswtorch.training.interface import TrackerData, train
     from dswtorch.training.module import TrackerTraining
 
 # These bring Lightning, Hydra or matplotlib, so each is imported when it is first used.
 _LAZY = {
-    "evaluate": "dswtorch.evaluation.interface",
-    "train": "dswtorch.training.interface",
-    "TrackerData": "dswtorch.training.interface",
-    "TrackerTraining": "dswtorch.training.module",
+    "ablate": "evaluation.studies.interface",
+    "evaluate": "evaluation.interface",
+    "export": "tracking.export",
+    "study": "evaluation.studies.interface",
+    "train": "training.interface",
+    "TrackerData": "training.interface",
+    "TrackerTraining": "training.module",
 }
+__getattr__, __dir__ = _on_first_use(__name__, _LAZY)
 
 __version__ = "0.1.0"
 
@@ -98,22 +104,15 @@ __all__ = [
     "TrackerTraining",
     "Tracks",
     "Unicycle",
+    "ablate",
     "adaptive",
     "circular_rmse",
     "dirichlet_oracle",
     "evaluate",
+    "export",
     "gaussian_oracle",
     "load",
     "read_table",
+    "study",
     "train",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_LAZY[name]), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})

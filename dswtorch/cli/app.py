@@ -67,6 +67,12 @@ def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
         return hydra.compose(name, list(overrides))
 
 
+def plain_config(config: DictConfig) -> dict[str, Any]:
+    """`config` resolved into dicts and lists, which a checkpoint can hold."""
+    settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], settings)
+
+
 def _launch(name: str, task: Callable[[DictConfig], None], arguments: Sequence[str]) -> None:
     atexit.register(gc.freeze)  # or Python spends seconds on collecting what dies anyway
     multirun = bool({"--multirun", "-m", "hydra.mode=MULTIRUN"} & set(arguments))

@@ -1,15 +1,12 @@
 """Make recordings of simulated scenes, with their ground truth."""
 
-from typing import Any, cast
+from omegaconf import DictConfig
 
-from omegaconf import DictConfig, OmegaConf
-
-from dswtorch.cli.app import command
+from dswtorch.cli.app import command, plain_config
 from dswtorch.speakers.scenes.interface import write_scenes
 
 
 @command("render")
 def main(config: DictConfig) -> None:
-    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-    first, *others = write_scenes(settings)
+    first, *others = write_scenes(plain_config(config))
     print(f"wrote {first}" + (f" and {len(others)} more" if others else ""))

@@ -3,23 +3,17 @@
 import os
 from datetime import datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from dswtorch.cli.app import command
+from dswtorch.cli.app import command, plain_config
 from dswtorch.cli.main import importing
 from dswtorch.errors import InputError
 
 _SHARED_FOLDER = "DSWTORCH_RUN_DIR"  # tells the further processes of one run where it is
-
-
-def plain_config(config: DictConfig) -> dict[str, Any]:
-    """`config` resolved into dicts and lists, which a checkpoint can hold."""
-    settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return cast(dict[str, Any], settings)
 
 
 def _output_folder(settings: dict[str, Any]) -> Path:

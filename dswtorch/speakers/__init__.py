@@ -3,29 +3,26 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dswtorch.lazy import on_first_use as _on_first_use
 
 if TYPE_CHECKING:
-    from dswtorch.speakers.interface import track
+    from dswtorch.speakers.interface import evaluate, track
     from dswtorch.speakers.live.tracker import LiveTracker
+    from dswtorch.speakers.raw.interface import structure
     from dswtorch.speakers.scenes.interface import render
+    from dswtorch.speakers.single.interface import extract
 
 # These bring Hydra and OpenCV, so each is imported when it is first used.
 _LAZY = {
-    "track": "dswtorch.speakers.interface",
-    "LiveTracker": "dswtorch.speakers.live.tracker",
-    "render": "dswtorch.speakers.scenes.interface",
+    "evaluate": "interface",
+    "extract": "single.interface",
+    "LiveTracker": "live.tracker",
+    "render": "scenes.interface",
+    "structure": "raw.interface",
+    "track": "interface",
 }
+__getattr__, __dir__ = _on_first_use(__name__, _LAZY)
 
-__all__ = ["LiveTracker", "render", "track"]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_LAZY[name]), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})
+__all__ = ["LiveTracker", "evaluate", "extract", "render", "structure", "track"]

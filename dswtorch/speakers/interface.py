@@ -1,7 +1,8 @@
-"""Tracking from Python: all that `dswtorch track` does."""
+"""Tracking from Python: all that `dswtorch track` does, and the scores of several tracks."""
 
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -45,6 +46,22 @@ def track(
     pieces: list[pd.DataFrame] = []
     run_piped(request, pieces.append)
     return pd.concat(pieces, ignore_index=True)
+
+
+def evaluate(tracks: pd.DataFrame | str | Path, truth: str | Path) -> pd.DataFrame:
+    """Score the tracks of several speakers, as `dswtorch evaluate tracks=… truth=…` does.
+
+    Args:
+        tracks: What `track` gave, or the file that it wrote.
+        truth: A folder with `truth.csv`, `truth_pixels.csv` or both.
+
+    Returns:
+        A row for each score, and a column for each space that the tracks and the truth share:
+        `<camera>_px`, `position_m` and `azimuth_deg`. A score that is not defined is NaN.
+    """
+    from dswtorch.speakers.meetings.scoring import score_tracks
+
+    return pd.DataFrame(score_tracks(tracks, truth))
 
 
 def run(request: Request) -> pd.DataFrame:

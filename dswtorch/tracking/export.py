@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch.utils import _pytree as pytree
 from dswtorch.angles import wrap
 from dswtorch.data.batch import Batch, is_angle
 from dswtorch.errors import InputError
-from dswtorch.files import atomic_path
+from dswtorch.files import atomic_path, refuse_existing
 from dswtorch.tracking.tracker import Tracker
 
 
@@ -108,3 +109,13 @@ def export_step(tracker: Tracker, path: str | Path) -> None:
     graph.model.metadata_props.update({key: json.dumps(value) for key, value in described.items()})
     with atomic_path(path) as draft:
         graph.save(draft, external_data=False)
+
+
+def export(tracker: Tracker, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write one streaming step of `tracker` as an ONNX file, as `dswtorch export` does."""
+    if not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise InputError("exporting needs the onnx extra: pip install onnx onnxscript")
+    if Path(path).suffix.lower() != ".onnx":
+        raise InputError(f"{path}: the name must end in .onnx")
+    refuse_existing(path, overwrite)
+    export_step(tracker, path)

@@ -1,8 +1,12 @@
-"""The `data` argument of the Python interface: settings like the command's, or tables in memory."""
+"""The arguments of the Python interface, as a command's settings and as tables in memory."""
 
+import copy
 import hashlib
 import os
+import pkgutil
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from numbers import Number
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,8 +15,11 @@ import numpy as np
 import pandas as pd
 
 from dswtorch.data.folders import SPLITS, find_tables
+from dswtorch.data.splits import Source, hold_out
 from dswtorch.data.table import Table, TableLike, as_table, read_table
 from dswtorch.errors import InputError
+from dswtorch.settings import settings as compose
+from dswtorch.weights.networks import NETWORKS
 
 Data: TypeAlias = TableLike | Iterable[TableLike] | Mapping[str, Any] | None
 
@@ -65,3 +72,50 @@ def fingerprints(tables: Sequence[Table]) -> list[str]:
             digest.update(name.encode() + values.tobytes())
         found.append(digest.hexdigest()[:16])
     return found
+
+
+def configure(
+    command: str, data: Data, settings: Mapping[str, Any], validate: bool = True
+) -> tuple[dict[str, Any], dict[str, list[Table]] | None]:
+    """The settings of a command that trains, and the splits of `data` if it is in memory.
+
+    If `validate`, they have a "val", which is held out of "train" unless it was given.
+    """
+    settings = {key: _by_name(key, value) for key, value in settings.items()}
+    if (source := as_settings(data)) is not None:
+        config = compose(command, **source | settings)
+        if config["data"].get("path", "") is None:
+            raise InputError("these settings need data: a path, or a list of DataFrames")
+        return config, None
+    config, splits = compose(command, data="tables", **settings), as_splits(data, "train")
+    train, val = splits["train"], splits.get("val", [])
+    config["data"] |= {"path": None, "sequences": fingerprints([*train, *val])}
+    if validate and not val:
+        sources: list[Source] = [partial(copy.copy, table) for table in train]
+        rule = config["data"]["val_share"], config["data"]["by_group"]
+        parts = hold_out([table.name for table in train], sources, *rule)
+        splits["train"], splits["val"] = ([source() for source in part] for part in parts)
+    return config, splits
+
+
+def _by_name(key: str, value: Any) -> Any:
+    """`value`, with each class in it as the name under which a checkpoint finds it again."""
+    if isinstance(value, Mapping):
+        return {inner: _by_name(str(inner), item) for inner, item in value.items()}
+    if not isinstance(value, type):
+        return value
+    return _name_of(value) if key.endswith("_target_") else {"_target_": _name_of(value)}
+
+
+def _name_of(kind: type) -> str:
+    for name, network in NETWORKS.items():
+        if kind is network:
+            return name
+    for name in (f"dswtorch.{kind.__name__}", f"{kind.__module__}.{kind.__qualname__}"):
+        with suppress(AttributeError, ImportError, ValueError):
+            if pkgutil.resolve_name(name) is kind:
+                return name
+    raise InputError(
+        f"{kind.__qualname__} cannot be imported by its name, so a checkpoint could not find it "
+        "again; define it at the top level of a module or a notebook"
+    )

@@ -1,22 +1,16 @@
 """Training from Python: `train`, and the data module for a Trainer of one's own."""
 
-import copy
-import pkgutil
 import tempfile
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
-from functools import partial
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from dswtorch.data.splits import Source, hold_out
 from dswtorch.errors import InputError
-from dswtorch.settings import settings as compose
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.training.data import Sequences, Tables
 from dswtorch.training.fit import anchored, check_settings, run, storable
-from dswtorch.training.inputs import Data, as_settings, as_splits, fingerprints
-from dswtorch.weights.networks import NETWORKS
+from dswtorch.training.inputs import Data, configure
 
 
 def train(data: Data = None, output_dir: str | Path | None = None, **settings: Any) -> Tracker:
@@ -64,41 +58,7 @@ class TrackerData(Sequences):
 
 
 def _configure(data: Data, settings: Mapping[str, Any]) -> tuple[dict[str, Any], Tables | None]:
-    settings = {key: _by_name(key, value) for key, value in settings.items()}
-    if (source := as_settings(data)) is not None:
-        config = compose("train", **source | settings)
-        if config["data"].get("path", "") is None:
-            raise InputError("these settings need data: a path, or a list of DataFrames")
+    config, splits = configure("train", data, settings)
+    if splits is None:
         return anchored(config), None
-    config, splits = compose("train", data="tables", **settings), as_splits(data, "train")
-    train, val = splits["train"], splits.get("val", [])
-    config["data"] |= {"path": None, "sequences": fingerprints([*train, *val])}
-    if not val:
-        sources: list[Source] = [partial(copy.copy, table) for table in train]
-        rule = config["data"]["val_share"], config["data"]["by_group"]
-        parts = hold_out([table.name for table in train], sources, *rule)
-        train, val = ([source() for source in part] for part in parts)
-    return config, (train, val)
-
-
-def _by_name(key: str, value: Any) -> Any:
-    """`value`, with each class in it as the name under which a checkpoint finds it again."""
-    if isinstance(value, Mapping):
-        return {inner: _by_name(str(inner), item) for inner, item in value.items()}
-    if not isinstance(value, type):
-        return value
-    return _name_of(value) if key.endswith("_target_") else {"_target_": _name_of(value)}
-
-
-def _name_of(kind: type) -> str:
-    for name, network in NETWORKS.items():
-        if kind is network:
-            return name
-    for name in (f"dswtorch.{kind.__name__}", f"{kind.__module__}.{kind.__qualname__}"):
-        with suppress(AttributeError, ImportError, ValueError):
-            if pkgutil.resolve_name(name) is kind:
-                return name
-    raise InputError(
-        f"{kind.__qualname__} cannot be imported by its name, so a checkpoint could not find it "
-        "again; define it at the top level of a module or a notebook"
-    )
+    return config, (splits["train"], splits["val"])

@@ -4,15 +4,18 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dswtorch as dsw
+import dswtorch.speakers
 from dswtorch.cli import ablate, evaluate, study, train
 from dswtorch.cli.app import compose
 from dswtorch.data.table import Table, write_table
 from dswtorch.evaluation import rivals
 
 TINY = ["network=logistic", "trainer.max_epochs=1", "batch.per_epoch=2", "batch.size=4"]
+SHORT = {"network": "logistic", "trainer": {"max_epochs": 1}, "batch": {"per_epoch": 2, "size": 4}}
 STANDARD = ["learned", "adaptive", "ekf", "only_audio", "only_video", "ekf_tuned", "ekf_gated"]
 STANDARD += ["oracle_dirichlet", "oracle_gaussian"]
 STEPS = 30
@@ -135,6 +138,8 @@ def test_several_speakers(tmp_path):
     (tmp_path / "tracks.csv").write_text("time,track,azimuth_deg,x,y\n" + rows)
     found = run(evaluate, tmp_path, f"tracks={tmp_path / 'tracks.csv'}", f"truth={tmp_path}")
     assert (found["position_m"]["mota"], found["position_m"]["motp"]) == pytest.approx((0.75, 0.1))
+    scores = dswtorch.speakers.evaluate(pd.read_csv(tmp_path / "tracks.csv"), tmp_path)
+    assert scores.loc["mota", "position_m"] == pytest.approx(0.75)
 
 
 @pytest.mark.parametrize(
@@ -178,6 +183,10 @@ def test_study_scores_every_sequence_and_goes_on_after_a_stop(data, tmp_path):
     assert (tmp_path / "runs/fold_1/results.pt").stat().st_mtime_ns == kept
     assert (tmp_path / "tables/groups.tex").exists()
 
+    tables = [dsw.read_table(file) for file in sorted(data.glob("*/*.csv"), key=lambda f: f.name)]
+    scores = dsw.study(tables, methods=["learned"], jobs=1, **SHORT)
+    assert scores.rmse["learned"] == pytest.approx(whole["methods"]["learned"]["rmse"])
+
 
 def test_ablation_trains_each_variant_that_changes_something(data, tmp_path):
     arguments = [
@@ -193,6 +202,11 @@ def test_ablation_trains_each_variant_that_changes_something(data, tmp_path):
     assert changed["difference"] == pytest.approx(changed["test"] - variants["base"]["test"])
     assert changed["low"] < changed["difference"] < changed["high"] and changed["test_std"] > 0
     assert not dsw.load(tmp_path / "runs/no_reject_1/best.ckpt").config["steering"]["reject"]
+
+    splits = {split: data / split for split in ("train", "val", "test")}
+    own = {"variants": {"+own": "steering.reject=false"}, "only": "own", "seeds": 2, "jobs": 1}
+    scores = dsw.ablate(splits, **own, **SHORT)
+    assert list(scores.test) == pytest.approx([variants["base"]["test"], changed["test"]])
 
 
 def test_every_shipped_variant_is_a_valid_override():

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 import soundfile
 
+from dswtorch import speakers
 from dswtorch.cli.structure import main
 from dswtorch.speakers.scenes.writing import write_scene
 from tests.speakers.raw.walk import score, walk
@@ -34,6 +35,9 @@ def test_a_video_without_sound_is_learned_alone(recorded, tmp_path, capsys):
     assert list(pd.read_csv(tmp_path / "track.csv")) == ["time", "u", "u_std", "video.observing"]
     printed = capsys.readouterr()
     assert "without sound" in printed.out and "has not converged" in printed.err
+    with pytest.warns(UserWarning, match="has not converged"):
+        track = speakers.structure(recorded[1] / "video.mp4", width=40, passes=1)
+    pd.testing.assert_frame_equal(track, pd.read_csv(tmp_path / "track.csv"), check_dtype=False)
 
 
 @pytest.mark.parametrize(

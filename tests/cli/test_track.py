@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import soundfile
 
+from dswtorch import speakers
 from dswtorch.cli import extract, render, track, train
 from dswtorch.data.simulator import simulate
 from dswtorch.data.table import Table, write_table
@@ -83,6 +84,9 @@ def test_extract_adds_the_papers_disturbances(scenes):
     extract.main([*recording, "output=b.csv", "snr_db=0", "turn_deg=10"])
     clean, spoilt = pd.read_csv("a.csv"), pd.read_csv("b.csv")
     assert spoilt["audio.snr_db"].max() < clean["audio.snr_db"].max() - 10
+    scene = scenes / "s1_clean_1"
+    (table,) = speakers.extract(scene / "audio.wav", rig=scene / "rig.yaml", snr_db=0)
+    assert table.column("audio.snr_db").max() == pytest.approx(spoilt["audio.snr_db"].max(), abs=1)
     frontal = clean["video.symmetry"] > 0.5  # a head that is turned already has none to lose
     assert (spoilt["video.symmetry"] - clean["video.symmetry"])[frontal].mean() < -0.05
 

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import shutil
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,8 @@ def claim_folder(
         for name in table.column_names:
             label = f"{table.name} {name}".encode(errors="replace")
             digest.update(label + np.asarray(table.column(name)).tobytes())
-    wanted = json.loads(json.dumps({**settings, _TABLES: digest.hexdigest()}))
+    plan = {**settings, _TABLES: digest.hexdigest()}
+    wanted = json.loads(json.dumps(plan, default=lambda callback: type(callback).__name__))
     found = _claimed_for(folder)
     if found is None:
         for name in outputs:
@@ -75,10 +77,15 @@ def run_jobs(folder: Path, jobs: Mapping[str, Job], workers: int) -> dict[str, R
     waiting = [name for name in jobs if not (places[name] / _RESULT).exists()]
     parallel = joblib.Parallel(max(1, min(workers, len(waiting))), return_as="generator_unordered")
     with tqdm(total=len(jobs), initial=len(jobs) - len(waiting), unit="run") as progress:
-        for _ in parallel(joblib.delayed(_finish)(jobs[name], places[name]) for name in waiting):
+        for said in parallel(joblib.delayed(_finish)(jobs[name], places[name]) for name in waiting):
+            for message, category in said:
+                warnings.warn(message, category, stacklevel=2)
             progress.update()
     return {name: Results.load(place / _RESULT) for name, place in places.items()}
 
 
-def _finish(job: Job, place: Path) -> None:
-    job(place).save(place / _RESULT)
+def _finish(job: Job, place: Path) -> list[tuple[str, type[Warning]]]:
+    """Run `job`, and give its warnings: this may be another process, which nobody hears."""
+    with warnings.catch_warnings(record=True) as said:
+        job(place).save(place / _RESULT)
+    return [(str(warning.message), warning.category) for warning in said]

@@ -5,9 +5,9 @@ import torch
 
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
-from dswtorch.evaluation.folds import make_folds
-from dswtorch.evaluation.jobs import claim_folder, run_jobs
 from dswtorch.evaluation.results import Results
+from dswtorch.evaluation.studies.folds import make_folds
+from dswtorch.evaluation.studies.jobs import claim_folder, run_jobs
 from dswtorch.tracking.search import pattern_search
 from tests.evaluation.test_report import case
 

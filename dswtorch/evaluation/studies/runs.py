@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import joblib
 
-from dswtorch.cli.app import compose
-from dswtorch.cli.messages import plain_warnings
 from dswtorch.data.table import Table
 from dswtorch.errors import InputError
-from dswtorch.evaluation.folds import Fold
-from dswtorch.evaluation.jobs import Job, claim_folder, run_jobs
 from dswtorch.evaluation.methods import choose_methods
 from dswtorch.evaluation.report import METRICS, PAGE
 from dswtorch.evaluation.results import Results
 from dswtorch.evaluation.scoring import score
+from dswtorch.evaluation.studies.folds import Fold
+from dswtorch.evaluation.studies.jobs import Job, claim_folder, run_jobs
+from dswtorch.settings import settings as compose
 from dswtorch.tracking.checkpoint import load
 
 
@@ -38,7 +37,7 @@ class Runs(NamedTuple):
         if settings["trainer"]["devices"] != 1 or settings["trainer"]["num_nodes"] != 1:
             raise InputError("each training here is one process; jobs=N runs several at a time")
         workers = settings["jobs"] or joblib.cpu_count()
-        return cls(Path(settings["output_dir"]), workers, settings["overwrite"])
+        return cls(Path(settings["output_dir"]).expanduser(), workers, settings["overwrite"])
 
     def run(
         self, jobs: Mapping[str, Job], plan: Mapping[str, Any], tables: Sequence[Table]
@@ -47,15 +46,14 @@ class Runs(NamedTuple):
         # The tables are known by their content, so their folder may move.
         plan = {key: value for key, value in plan.items() if key != "data"}
         claim_folder(self.folder, plan, tables, self.overwrite, outputs=(METRICS, PAGE))
-        return run_jobs(self.folder, jobs, self.workers)
+        # A class that a notebook or a script defines is not there in another process.
+        workers = 1 if "'__main__." in repr(plan) else self.workers
+        return run_jobs(self.folder, jobs, workers)
 
 
 def training_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `settings` that `dswtorch train` has, set to go on from any last checkpoint."""
-    return {str(key): settings[str(key)] for key in compose("train")} | {
-        "resume": True,
-        "output_dir": None,
-    }
+    return {key: settings[key] for key in compose("train")} | {"resume": True, "output_dir": None}
 
 
 def train_and_score(
@@ -67,8 +65,7 @@ def train_and_score(
 ) -> Results:
     from dswtorch.training.fit import fit  # Lightning is slow to load, and --help needs none
 
-    with plain_warnings():  # this may be another process
-        fit(settings, folder, (fold.train, fold.val), quiet=True)
-        tracker = load(folder / "best.ckpt", trust_code=True)
-        chosen = choose_methods(methods, tracker.layout)
-        return score(tracker, fold.test, chosen, lambda: fold.train, features=features)
+    fit(settings, folder, (fold.train, fold.val), quiet=True)
+    tracker = load(folder / "best.ckpt", trust_code=True)
+    chosen = choose_methods(methods, tracker.layout)
+    return score(tracker, fold.test, chosen, lambda: fold.train, features=features)

@@ -1,0 +1,1 @@
+"""Many trainings, each with its scoring: the cross-validation and the ablation."""
