@@ -10,6 +10,7 @@ import dswtorch as dsw
 from dswtorch.filters import scan as scanning
 from dswtorch.filters.kernels import plans
 from dswtorch.filters.scan import Set
+from dswtorch.models import BUILT_IN
 from tests.filters.scenes import F64, azimuth_filter, build, problem
 from tests.filters.test_backends import PAIRINGS, outcome, softmax_weights
 from tests.filters.test_scan import Pooling, assert_agree, elementwise, random
@@ -39,6 +40,33 @@ def test_every_model_and_kind_of_weights_agrees(pairing, weights):
     arguments = problem(ekf, steps=2) | {"weights": weights(len(ekf.sensors))}
     expected = outcome(ekf, "torch", arguments)
     assert_close(outcome(ekf, "triton", arguments), expected, rtol=1e-8, atol=1e-9)
+
+
+def vehicle():
+    motion = dsw.Unicycle(0.1, delay=0.2, biases=[0.1], learn_noise=True, learn_odometry=True)
+    compass = dsw.Compass(0.1, bias_at=5, learn_deviation=True)
+    return dsw.DSWEKF(motion, {"a": compass, "b": dsw.RangeBearing(0.1, landmark=[3.0, 4.0])})
+
+
+def receiver():
+    sensor = dsw.Pseudorange(1.0, learn_noise=True)
+    sensor.geometry = torch.tensor([30.0, -20.0, 50.0])
+    return dsw.DSWEKF(dsw.Receiver([1, 1], [1, 1], [1, 1, 1]), {"satellite": sensor})
+
+
+def test_these_tests_cover_every_built_in_model():
+    filters = [*(build(*pairing[:2]) for pairing in PAIRINGS), vehicle(), receiver()]
+    assert {type(module) for ekf in filters for module in ekf.modules()} >= set(BUILT_IN)
+
+
+@pytest.mark.parametrize("model", [vehicle, receiver])
+def test_the_models_with_odometry_agree(model):
+    ekf = model().double()
+    arguments = problem(ekf, steps=1, missing=0)
+    arguments["control"][0] = math.nan
+    expected = outcome(ekf, "torch", arguments)
+    for backend in ("fused", "triton"):
+        assert_close(outcome(ekf, backend, arguments), expected, rtol=1e-8, atol=1e-9)
 
 
 def test_every_operation_agrees_in_float32_over_several_blocks():

@@ -4,6 +4,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import dswtorch as dsw
+from dswtorch.filters import backends, loop
 from tests.filters.scenes import F64, problem
 from tests.models.own import Compass, Pendulum
 
@@ -45,7 +46,10 @@ def test_a_model_of_the_wrong_size_is_named():
         dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"y": sensor})({"y": torch.ones(1, 3, 2)})
 
 
-def test_the_compiled_back_end_builds_and_trains_a_users_model():
+def test_the_compiled_back_end_trains_a_users_model(monkeypatch):
+    # All but the minute of generating C++, which benchmarks/filter_compiled.py spends and checks.
+    both_graphs = torch.compile(loop.step, backend="aot_eager")
+    monkeypatch.setattr(backends, "compiled_step", lambda: both_graphs)
     ekf = dsw.DSWEKF(Pendulum(learn_noise=True), {"y": Compass(learn_noise=True)})
     arguments = problem(ekf) | {"control": torch.randn(3, 6, 1)}
     results = []
