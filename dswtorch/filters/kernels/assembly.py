@@ -12,7 +12,7 @@ from dswtorch.filters.kernels.instructions import Arithmetic, Function, declarat
 from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.memory import Memory, Place
 from dswtorch.filters.kernels.schedule import ACCUMULATING, Stage, Store, needs, schedule
-from dswtorch.filters.kernels.staging import mover, mover_name
+from dswtorch.filters.kernels.staging import MOVER_PARAMETERS, mover, mover_name
 from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, Expression
 
 HEADER = ("batch", "steps", "rows", "workers", "scratch", "scratch_size", "tape")
@@ -21,9 +21,10 @@ _PARAMETERS = "ptr %scratch, ptr %tape, i64 %step, i64 %row, i64 %rows"
 
 
 class Assembled(NamedTuple):
-    """A kernel's text, and the bytes it needs: for a worker, and on the tape for a step."""
+    """A kernel's text, those of the movers it calls, and its bytes of scratch and of tape."""
 
     text: str
+    movers: list[str]
     scratch: int
     scratch_per_row: int
     tape: int
@@ -85,6 +86,7 @@ class _Driver:
         self.memory = Memory(loop, self.pieces, lanes)
         self.needed = {v for stage in self.stages for a in stage.actions for v in needs(a)}
         self.functions: dict[str, str] = {}
+        self.movers: dict[str, str] = {}
         code = self.code = Function("void @kernel(i64 %worker, i64 %stop, ptr %table)")
         given = self.given = {name: self._entry(place) for place, name in enumerate(HEADER)}
         self.scratch = code.moved(self._pointer(given["scratch"]), "%worker", given["scratch_size"])
@@ -173,8 +175,8 @@ class _Driver:
             width = code.index("mul", len(port.scalars), rows if port.level == ROW else 1)
             staged = _staged(code, memory, array, self.scratch, rows)
             name = mover_name(inwards, port.bits)
-            if name not in self.functions:
-                self.functions[name] = mover(inwards, port.bits, memory.lanes)
+            self.functions[name] = f"declare void {name}({MOVER_PARAMETERS})"
+            self.movers[name] = mover(inwards, port.bits, memory.lanes)
             numbers = ", ".join(f"i64 {number}" for number in (*strides, last, steps, width))
             code.do(f"call void {name}(ptr {staged}, ptr {origin}, {numbers})")
 
@@ -183,5 +185,5 @@ def assemble(loop: Loop, lanes: int) -> Assembled:
     """`loop` for blocks of `lanes` sequences."""
     driver = _Driver(loop, lanes)
     text = "\n".join([*declarations(lanes), *driver.functions.values(), driver.code.text()])
-    memory = driver.memory
-    return Assembled(text, memory.size, memory.size_per_row, memory.tape_size)
+    memory, movers = driver.memory, list(driver.movers.values())
+    return Assembled(text, movers, memory.size, memory.size_per_row, memory.tape_size)

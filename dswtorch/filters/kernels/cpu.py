@@ -11,7 +11,7 @@ from dswtorch.filters.kernels.assembly import assemble
 from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.machine import MachineCode, lane_count
-from dswtorch.filters.kernels.threads import run_workers
+from dswtorch.filters.kernels.threads import Work, run_workers
 
 _LINE = 64  # bytes that no two workers should share
 
@@ -21,8 +21,8 @@ class CpuKernel:
 
     def __init__(self, loop: Loop, bits: int) -> None:
         self._lanes = lane_count(bits // 8)
-        text, self._scratch, self._per_row, self._tape = assemble(loop, self._lanes)
-        self._code = MachineCode(text)
+        text, movers, self._scratch, self._per_row, self._tape = assemble(loop, self._lanes)
+        self._code = MachineCode(text, Work, movers)
 
     def prepare(self, device: torch.device) -> None:
         if device.type != "cpu":

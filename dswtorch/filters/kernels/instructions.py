@@ -82,6 +82,7 @@ class Arithmetic:
     def __init__(self, code: Function, lanes: int, address: Callable[[Expression], str]) -> None:
         self.code, self.lanes, self.address = code, lanes, address
         self.types = {bits: f"<{lanes} x {number}>" for bits, number in NUMBER.items()}
+        self.alignment = min(16, 4 * lanes)
         self.values: dict[Expression, str] = {}
 
     def value(self, scalar: Scalar, bits: int) -> str:
@@ -102,8 +103,8 @@ class Arithmetic:
 
     def load(self, pointer: str, bits: int) -> str:
         if bits != CONDITION:
-            return self.code(f"load {self.types[bits]}, ptr {pointer}, align 16")
-        mask = self.code(f"load <{self.lanes} x i32>, ptr {pointer}, align 16")
+            return self.code(f"load {self.types[bits]}, ptr {pointer}, align {self.alignment}")
+        mask = self.code(f"load <{self.lanes} x i32>, ptr {pointer}, align {self.alignment}")
         return self.code(f"icmp slt <{self.lanes} x i32> {mask}, zeroinitializer")
 
     def store(self, name: str, pointer: str, bits: int) -> None:
@@ -111,7 +112,7 @@ class Arithmetic:
         if bits == CONDITION:
             name = self.code(f"sext {kind} {name} to <{self.lanes} x i32>")
             kind = f"<{self.lanes} x i32>"
-        self.code.do(f"store {kind} {name}, ptr {pointer}, align 16")
+        self.code.do(f"store {kind} {name}, ptr {pointer}, align {self.alignment}")
 
     def accumulate(self, node: Expression) -> None:
         pointer, bits = self.address(node), node.bits
@@ -125,14 +126,15 @@ class Arithmetic:
         else:
             for argument in node.arguments:
                 self.value(argument, getattr(argument, "bits", node.bits))
-            name = self.value(self._with_arguments(expand(node)), node.bits)
+            name = self.value(self.in_full(expand(node)), node.bits)
         self.values[node] = name
         return name
 
-    def _with_arguments(self, scalar: Scalar) -> Scalar:
+    def in_full(self, scalar: Scalar) -> Scalar:
+        """Emit `scalar`, and first all that it needs."""
         if isinstance(scalar, Expression) and scalar not in self.values:
             for argument in scalar.arguments:
-                self._with_arguments(argument)
+                self.in_full(argument)
             if scalar.operation != "symbol":
                 self.compute(scalar)
         return scalar

@@ -1,17 +1,18 @@
-"""Compiles LLVM text for this CPU with numba's compiler, and keeps the result on disk."""
+"""Compiles LLVM text for this CPU, and keeps the result on disk."""
 
 import hashlib
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import platformdirs
 from llvmlite import binding as llvm
 
 from dswtorch.files import atomic_path
-from dswtorch.filters.kernels.threads import Work
 
 _DIGEST_BYTES = 32
 
@@ -39,8 +40,8 @@ def cache_folder() -> Path:
     return Path(os.environ.get("DSWTORCH_CACHE") or platformdirs.user_cache_dir("dswtorch"))
 
 
-def _object_code(text: str) -> bytes:
-    key = repr((_cpu(), llvmlite.__version__)) + text  # all that the result depends on
+def _object_code(text: str, vectorize: bool) -> bytes:
+    key = repr((_cpu(), llvmlite.__version__, vectorize)) + text  # all that the result depends on
     path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
     with suppress(OSError):
         stored = path.read_bytes()
@@ -49,19 +50,37 @@ def _object_code(text: str) -> bytes:
     module = llvm.parse_assembly(text)
     module.triple = llvm.get_process_triple()
     module.verify()
-    code = _target().emit_object(module)
+    target = _target()
+    if vectorize:
+        module.data_layout = str(target.target_data)
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = False
+        builder = llvm.create_pass_builder(target, options)
+        builder.getModulePassManager().run(module, builder)
+    code = target.emit_object(module)
     # Without a writable cache the kernel still runs; the next process compiles it again.
     with suppress(OSError), atomic_path(path) as draft:
         draft.write_bytes(hashlib.sha256(code).digest() + code)
     return code
 
 
-class MachineCode:
-    """The function `kernel` of an LLVM `text`, compiled and loaded."""
+@cache
+def _shared_code(text: str) -> bytes:
+    return _object_code(text, vectorize=False)
 
-    def __init__(self, text: str) -> None:
-        code = _object_code(text)
+
+class MachineCode:
+    """The function `kernel` of an LLVM `text`, compiled, loaded, and given a ctypes `signature`.
+
+    It is linked with the `shared` texts, each of which is compiled once for all kernels.
+    LLVM's optimiser is run only to `vectorize` loops. Code in vectors gains nothing by it.
+    """
+
+    def __init__(
+        self, text: str, signature: Any, shared: Iterable[str] = (), vectorize: bool = False
+    ) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        for code in (*map(_shared_code, shared), _object_code(text, vectorize)):
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.call = Work(self._engine.get_function_address("kernel"))
+        self.call = signature(self._engine.get_function_address("kernel"))

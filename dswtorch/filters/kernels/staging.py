@@ -5,7 +5,14 @@ bytes, the last lane in use, and how many steps of how many numbers to move. Spa
 the last sequence, and so store what is stored there anyway.
 """
 
+from functools import cache
+
 from dswtorch.filters.kernels.instructions import NUMBER, Function
+
+MOVER_PARAMETERS = (
+    "ptr noalias %staged, ptr noalias %array, "
+    "i64 %batch_stride, i64 %time_stride, i64 %last, i64 %steps, i64 %width"
+)
 
 
 def mover_name(inwards: bool, bits: int) -> str:
@@ -71,12 +78,10 @@ def _move_one(code: Function, inwards: bool, bits: int, staged: str, rows: list[
         code.do(f"store {kind} {vector}, ptr {staged}, align 16")
 
 
+@cache
 def mover(inwards: bool, bits: int, lanes: int) -> str:
     """The text of the function that gathers, or scatters, numbers of so many `bits`."""
-    code = Function(
-        f"internal void {mover_name(inwards, bits)}(ptr noalias %staged, ptr noalias %array, "
-        "i64 %batch_stride, i64 %time_stride, i64 %last, i64 %steps, i64 %width)"
-    )
+    code = Function(f"void {mover_name(inwards, bits)}({MOVER_PARAMETERS})")
     size, side = bits // 8, 128 // bits
     starts = [
         code.moved("%array", code.index("min", lane, "%last"), "%batch_stride")

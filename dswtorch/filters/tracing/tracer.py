@@ -6,12 +6,11 @@ therefore need no rules, and what touches no traced tensor is simply a constant.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
@@ -34,6 +33,7 @@ _ESCAPES = ("tolist", "numpy", "__array__", "data_ptr", "register_hook")
 _SHAPE_ONLY = ("_has_same_storage_numel", "is_same_size", "_linalg_check_errors", "_assert_async")
 
 
+@cache
 def bits_of(dtype: torch.dtype) -> int:
     """The width of the expressions for `dtype`. Whole numbers are held in floats."""
     if dtype.is_complex or (dtype.is_floating_point and dtype.itemsize < 4):
@@ -42,11 +42,13 @@ def bits_of(dtype: torch.dtype) -> int:
 
 
 def _each_tensor(function: Callable[[Tensor], Any], value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)):
         return [_each_tensor(function, item) for item in value]
     if isinstance(value, dict):
         return {key: _each_tensor(function, item) for key, item in value.items()}
-    return function(value) if isinstance(value, Tensor) else value
+    return value
 
 
 def _tensors(value: Any) -> list[Tensor]:
@@ -59,12 +61,31 @@ def _storage(tensor: Tensor) -> int:
     return 0 if tensor._is_zerotensor() else tensor.untyped_storage()._cdata
 
 
+@lru_cache(maxsize=1024)
+def _offsets(shape: tuple[int, ...], strides: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(sum(map(np.multiply, np.indices(shape, sparse=True), strides)))
+
+
 def _places(tensor: Tensor) -> np.ndarray:
     """Where each entry lies in the storage."""
-    count = tensor.untyped_storage().nbytes() // tensor.itemsize
-    first = int(tensor.storage_offset())
-    start = np.arange(first, max(count, first + 1))
-    return as_strided(start, tensor.shape, [start.itemsize * s for s in tensor.stride()])
+    return _offsets(tensor.shape, tensor.stride()) + int(tensor.storage_offset())
+
+
+class _Kind(NamedTuple):
+    name: str
+    is_random: bool
+    needs_no_values: bool
+    is_mutable: bool
+
+
+@cache
+def _kind_of(func: Any) -> _Kind:
+    name = func.overloadpacket.__name__
+    is_view = func.is_view or torch.Tag.inplace_view in func.tags
+    is_view = is_view or name in ("_unsafe_view", "unsafe_split", *_SHAPE_ONLY)
+    is_fresh = name.endswith("_like") or name.lstrip("_").startswith("new_")
+    is_random = torch.Tag.nondeterministic_seeded in func.tags
+    return _Kind(name, is_random, is_view or is_fresh, func._schema.is_mutable)
 
 
 def _fills_by_mask(_: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False) -> bool:
@@ -170,12 +191,20 @@ class Tracer(TorchDispatchMode):
         key = _storage(tensor)
         if not key or not tensor.numel():
             return
+        scalars = each(e.cast, scalars, bits_of(tensor.dtype))
+        if scalars.shape != tensor.shape:
+            scalars = np.broadcast_to(scalars, tensor.shape)
         if key not in self._shadows:
             count = tensor.untyped_storage().nbytes() // tensor.itemsize
+            if count == tensor.numel() and tensor.is_contiguous():
+                self._shadows[key] = scalars.flatten()
+                return
             self._shadows[key] = self.read(tensor.as_strided([count], [1], 0))
-        self._shadows[key][_places(tensor).ravel()] = np.broadcast_to(
-            each(partial(e.cast, bits=bits_of(tensor.dtype)), scalars), tensor.shape
-        ).ravel()
+        self._shadows[key][_places(tensor).ravel()] = scalars.ravel()
+
+    def _widened(self, bits: int, tensor: Tensor) -> Array:
+        scalars = self.read(tensor)
+        return scalars if bits_of(tensor.dtype) == bits else each(e.cast, scalars, bits)
 
     def _stand_in(self, tensor: Tensor) -> Tensor:
         place = self._constants.get(id(tensor))
@@ -196,8 +225,8 @@ class Tracer(TorchDispatchMode):
         return self.input(tensor, each(e.without_gradient, self.read(tensor)))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = func.overloadpacket.__name__, kwargs or {}
-        if torch.Tag.nondeterministic_seeded in func.tags:
+        (name, is_random, needs_no_values, is_mutable), kwargs = _kind_of(func), kwargs or {}
+        if is_random:
             raise UntraceableError(f"it draws random numbers ({name})")
         if len(self.known) > self._most:
             raise UntraceableError(f"it is too large to unroll (over {self._most:,} operations)")
@@ -207,12 +236,10 @@ class Tracer(TorchDispatchMode):
             # The copy that stands for the detached tensor would miss a later change.
             self._read_only |= {_storage(args[0])} & self._shadows.keys()
             args = [self._cut_off(args[0])]
-        is_view = func.is_view or name in ("_unsafe_view", "unsafe_split", *_SHAPE_ONLY)
-        is_view = is_view or torch.Tag.inplace_view in func.tags
-        if is_view or name.endswith("_like") or name.lstrip("_").startswith("new_"):
+        if needs_no_values:
             return self._run(func, _each_tensor(self._stand_in, args), kwargs)
 
-        target = self._stand_in(args[0]) if func._schema.is_mutable and args else None
+        target = self._stand_in(args[0]) if is_mutable and args else None
         take = self._cut_off if self._learning and not torch.is_grad_enabled() else self._stand_in
         args, kwargs = _each_tensor(take, args), _each_tensor(take, kwargs)
         traced = any(_storage(tensor) in self._shadows for tensor in _tensors([args, kwargs]))
@@ -277,10 +304,9 @@ class Tracer(TorchDispatchMode):
         if rule is None:
             self._write(result, self._converted(args[0], result.dtype))
             return result
-        kinds = [t.dtype for t in _tensors(args) if t.dtype != torch.bool] or [torch.float32]
-        numeric = results[0].is_floating_point()
-        widen = partial(e.cast, bits=max(map(bits_of, [results[0].dtype] if numeric else kinds)))
-        args, kwargs = _each_tensor(lambda tensor: each(widen, self.read(tensor)), [args, kwargs])
+        deciding = results[:1] if results[0].is_floating_point() else _tensors(args)
+        bits = max([32, *(bits_of(tensor.dtype) for tensor in deciding)])
+        args, kwargs = _each_tensor(partial(self._widened, bits), [args, kwargs])
         if name == "sum" and self._over_rows:
             scalars = each(self._row_sum, args[0][:, 0], bits_of(result.dtype))
         elif name in ELEMENTWISE:
