@@ -13,15 +13,34 @@ def automatic_jacobian(
 ) -> Tensor:
     """d function / d state as (..., Dy, Dx), for `state` (..., Dx). Differentiable in turn.
 
-    `function(state, *arguments)` must treat leading dimensions as a batch. Every direction is
-    pushed through it in one forward-mode pass.
+    `function(state, *arguments)` must treat leading dimensions as a batch.
     """
     if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         # Inference mode silently gives zeros, and its tensors cannot leave it uncopied.
         with torch.inference_mode(False), torch.no_grad():
             copies = [None if argument is None else argument.clone() for argument in arguments]
             return automatic_jacobian(function, state.clone(), *copies)
+    try:
+        return _forwards(function, state, *arguments)
+    except RuntimeError:  # torch lacks a forward derivative, or the fault will show again
+        pass
+    return _backwards(function, state, *arguments)
 
+
+def _backwards(function: Callable[..., Tensor], state: Tensor, *arguments: Tensor | None) -> Tensor:
+    """One reverse pass for each row."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad(), Restating():
+        state = state.clone() if again and state.requires_grad else state.detach().requires_grad_()
+        rows = [
+            torch.autograd.grad(row.sum(), state, None, True, again, materialize_grads=True)[0]
+            for row in function(state, *arguments).unbind(-1)
+        ]
+    return torch.stack(rows, -2)
+
+
+def _forwards(function: Callable[..., Tensor], state: Tensor, *arguments: Tensor | None) -> Tensor:
+    """Every direction in one forward-mode pass."""
     size, batch = state.shape[-1], state.shape[:-1]
 
     def once_a_direction(tensor: Tensor) -> Tensor:

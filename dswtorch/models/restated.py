@@ -1,7 +1,7 @@
 """Torch functions in plainer operations, for use within an automatic Jacobian or a trace.
 
 Torch's forward derivatives of these take a factorisation or a mean for a constant, so the
-gradient of a Jacobian through them would be wrong, with no message.
+gradient of a Jacobian through them would be wrong, with no message. `cdist` has none.
 """
 
 from collections.abc import Callable, Sequence
@@ -61,8 +61,13 @@ def _layer_norm(
     return result if bias is None else result + bias
 
 
+def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
+    return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, -1)
+
+
 _RESTATED: dict[Any, Callable[..., Any]] = {
     torch.linalg.solve: _solve,
+    torch.cdist: _distances,
     torch.nn.functional.layer_norm: _layer_norm,
     **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _determinant),
     **dict.fromkeys((torch.linalg.slogdet, torch.slogdet, Tensor.slogdet), _sign_and_log),

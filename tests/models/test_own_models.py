@@ -79,17 +79,62 @@ def test_gradients_through_operations_whose_forward_derivatives_torch_cuts_short
     assert torch.autograd.gradcheck(run, torch.tensor([0.3, -0.2], dtype=F64, requires_grad=True))
 
 
+class Formula(dsw.Sensor):
+    def __init__(self, function, part):
+        super().__init__(2, 0.3)
+        self.function, self.part = function, part
+
+    def forward(self, state, geometry):
+        return self.function(self.part, state.reshape(-1, 2)).reshape(state.shape)
+
+
+def force(network, x):
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.clone().requires_grad_()
+        return torch.autograd.grad(network(x).tanh().sum(), x, create_graph=True)[0]
+
+
+class Cubed(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: ctx.save_for_backward(x) or x**3)
+    backward = staticmethod(lambda ctx, gradient: 3 * gradient * ctx.saved_tensors[0] ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::dswtorch.SlowPathWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("function", "part", "backend"),
+    [
+        (lambda layer, x: torch.cdist(x, layer.weight), lambda: nn.Linear(2, 2), "fused"),
+        (lambda cell, x: cell(x, x.flip(-1)), lambda: nn.GRUCell(2, 2), "fused"),
+        (force, lambda: nn.Linear(2, 3), "fused"),
+        (lambda layer, x: Cubed.apply(layer(x)), lambda: nn.Linear(2, 2), "auto"),
+        (lambda layer, x: layer(x), lambda: torch.jit.script(nn.Linear(2, 2)), "auto"),
+    ],
+)
+def test_unusual_models_have_the_derivatives_of_finite_differences(function, part, backend):
+    sensor = Formula(function, part()).double()
+    state, nowhere = torch.randn(1, 2, dtype=F64), torch.zeros(1, 0)
+    steps = 1e-6 * torch.eye(2, dtype=F64)
+    slopes = (sensor(state + steps, nowhere) - sensor(state - steps, nowhere)).T / 2e-6
+    with torch.no_grad():
+        assert_close(sensor.jacobian(state, nowhere)[0], slopes.detach())
+    ekf = dsw.DSWEKF(dsw.RandomWalk(2, 0.1), {"y": sensor}, backend)
+    observed = torch.randn(1, 2, 2, dtype=F64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda y: ekf({"y": y}).mean, observed, fast_mode=True)
+
+
 def test_no_change_to_a_model_meets_a_stale_kernel(monkeypatch):
     class Own(Pendulum):
         def forward(self, state, dt, control=None):
-            return super().forward(state, dt * self.paces[0] * (2 if self.training else 1))
+            pace = torch.tensor([self.paces[0], self.haste]).prod()
+            return super().forward(state, dt * pace * (2 if self.training else 1))
 
     motion, sensor = Own(), dsw.Position(1, 0.1)
-    motion.paces = [1.0]
+    motion.paces, motion.haste = [1.0], torch.tensor(1.0)
     ekf, observed = dsw.DSWEKF(motion, {"y": sensor}), {"y": torch.full((1, 2, 1), 0.6)}
     changes = [
         lambda: None,
         lambda: motion.paces.__setitem__(0, 0.5),
+        lambda: motion.haste.mul_(3),
         motion.eval,
         lambda: motion.noise.configured.mul_(9),
         lambda: torch.nn.utils.parametrize.register_parametrization(motion, "gravity", nn.Tanh()),

@@ -29,6 +29,11 @@ def _sign(x: Any) -> Any:
     return where(less(0.0, x), 1.0, where(less(x, 0.0), -1.0, 0.0, _bits(x)), _bits(x))
 
 
+def _copysign(size: Any, sign: Any) -> Any:
+    negative = e.either(less(sign, 0.0), less(e.reciprocal(sign), 0.0))  # or −0
+    return where(negative, -e.absolute(size), e.absolute(size), _bits(size, sign))
+
+
 def truncate(x: Any) -> Any:
     return where(less(x, 0.0), -e.floor(-x), e.floor(x))
 
@@ -124,6 +129,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "abs": e.absolute,
     "sign": _sign,
     "sgn": _sign,
+    "copysign": _copysign,
+    "heaviside": lambda x, at_zero: where(e.equal(x, 0.0), at_zero, _sign(x) * 0.5 + 0.5),
     "round": _round,
     "ceil": lambda x: -e.floor(-x),
     "trunc": truncate,

@@ -16,7 +16,7 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor, jit, nn
 
 from dswtorch.filters.tracing.expression import UntraceableError
 
@@ -156,6 +156,8 @@ class Fingerprint:
             self.tensors.append(value)
             return note(_kind_of(value))
         note(kind)
+        if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
+            raise UntraceableError("it runs TorchScript")
         if isinstance(value, nn.Module):
             self._visit_module(value)
         elif isinstance(value, dict):

@@ -7,10 +7,13 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dswtorch.filters.tracing import expression as e
 from dswtorch.filters.tracing.elementwise import minimum, power, root_of_squares, truth
 from dswtorch.filters.tracing.expression import Array, UntraceableError, where
+
+_MOST_SQUARINGS = 24  # so the exponential of a matrix with a norm over 4e6 is NaN
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> Array:
@@ -141,6 +144,37 @@ def _inverse(matrix: Array, check_errors: bool = False) -> list[Any]:
     return [_solve(matrix, np.eye(matrix.shape[-1]).astype(object)), None]
 
 
+def _matrix_exp(matrix: Array) -> Array:
+    """A series for exp(A / 2ⁿ) − I, which keeps its digits when it is then squared n times."""
+    norm = _amax(_sum(each(e.absolute, matrix), -1, True), (-2, -1), True)
+    scale: Any = 1.0
+    needed = [each(e.less, 2.0 ** (n - 2), norm) for n in range(_MOST_SQUARINGS + 1)]
+    for n, halve in enumerate(needed, 1):
+        scale = each(where, halve, 0.5**n if n <= _MOST_SQUARINGS else math.nan, scale, 32)
+    rest = small = matrix * scale
+    is_single = all(getattr(entry, "bits", 32) == 32 for entry in matrix.flat)
+    for order in range(7 if is_single else 13, 1, -1):
+        rest = small + (small @ rest) * (1 / order)
+    for halve in needed[:-1]:
+        rest = each(where, halve, rest * 2 + rest @ rest, rest)
+    return rest + np.eye(matrix.shape[-1])
+
+
+def _convolution(x: Array, weight: Array, bias: Array | None, *settings: Any) -> Array:
+    stride, padding, dilation, transposed, _, groups = settings
+    if transposed:
+        raise UntraceableError("it calls a transposed convolution")
+    axes = tuple(range(2, x.ndim))
+    stride, padding, dilation = (np.broadcast_to(s, len(axes)) for s in (stride, padding, dilation))
+    x = np.pad(x, [(0, 0), (0, 0), *zip(padding, padding, strict=True)])
+    windows = sliding_window_view(x, tuple((np.array(weight.shape[2:]) - 1) * dilation + 1), axes)
+    windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
+    summed = (1, *range(x.ndim, windows.ndim)), (1, *axes)
+    pairs = zip(np.split(windows, groups, 1), np.split(weight, groups), strict=True)
+    result = np.concatenate([np.tensordot(*pair, summed) for pair in pairs], -1)
+    return np.moveaxis(result if bias is None else result + bias, -1, 1)
+
+
 def products(matmul: Callable[[Array, Array], Any]) -> dict[str, Callable[..., Any]]:
     """The rules for ATen's matrix products, in terms of `matmul`."""
 
@@ -175,4 +209,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": _solve_triangular,
     "cholesky_solve": _cholesky_solve,
     "linalg_inv_ex": _inverse,
+    "linalg_matrix_exp": _matrix_exp,
+    "convolution": _convolution,
 }

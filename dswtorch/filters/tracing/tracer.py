@@ -4,6 +4,7 @@ Beside the storage of each traced tensor lies an array of expressions. Views and
 therefore need no rules, and what touches no traced tensor is simply a constant.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache, partial
@@ -16,10 +17,10 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 from dswtorch.filters.tracing import expression as e
 from dswtorch.filters.tracing.elementwise import ELEMENTWISE, LOGIC, truncate
+from dswtorch.filters.tracing.escapes import NoEscape
 from dswtorch.filters.tracing.expression import Array, Expression, UntraceableError
 from dswtorch.filters.tracing.lookups import LOOKUPS
 from dswtorch.filters.tracing.operations import OPERATIONS, each
-from dswtorch.models.restated import Restating
 
 aten = torch.ops.aten
 # These only rearrange the numbers of their first argument, and of the one at the given place.
@@ -29,7 +30,6 @@ _MOVES: dict[str, int] = {
     **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter", "copy"), 1),
     "index_put": 2,
 }
-_ESCAPES = ("tolist", "numpy", "__array__", "data_ptr", "register_hook")
 _SHAPE_ONLY = ("_has_same_storage_numel", "is_same_size", "_linalg_check_errors", "_assert_async")
 
 
@@ -94,15 +94,6 @@ def _fills_by_mask(_: Tensor, indices: list[Any], value: Tensor, accumulate: boo
     return kinds == [torch.bool] and value.numel() == 1 and not accumulate
 
 
-class _NoEscape(Restating):
-    """Also refuses the ways out of a tensor that pass by the dispatcher."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _ESCAPES:
-            raise UntraceableError(f"it calls {func.__name__}")
-        return super().__torch_function__(func, types, args, kwargs)
-
-
 class Tracer(TorchDispatchMode):
     """While `running`, keeps an array of expressions for each tensor that stems from an `input`.
 
@@ -123,7 +114,8 @@ class Tracer(TorchDispatchMode):
         self._stand_ins: dict[int, Tensor] = {}
         self._shadows: dict[int, Array] = {}
         self._own: dict[int, Tensor | None] = {0: None}  # kept alive, so no address comes twice
-        self._read_only: set[int] = set()
+        self._read_only: defaultdict[int, set[int]] = defaultdict(set)  # places in a storage
+        self._originals: dict[int, Tensor] = {}  # of detached copies
         self._learning = self._over_rows = False
 
     @classmethod
@@ -139,7 +131,7 @@ class Tracer(TorchDispatchMode):
             torch.set_grad_enabled(learning),
             torch.autocast(device.type, enabled=False),
             torch.backends.mkldnn.flags(False, None, None, None),
-            _NoEscape(),
+            NoEscape(),
             self,
         ):
             yield
@@ -155,7 +147,7 @@ class Tracer(TorchDispatchMode):
         tensor = example.detach().clone(memory_format=torch.contiguous_format)
         self._own[_storage(tensor)] = tensor
         self._shadows[_storage(tensor)] = scalars.flatten()
-        self._read_only.add(_storage(tensor))
+        self._read_only[_storage(tensor)].update(range(tensor.numel()))
         return tensor
 
     def read(self, tensor: Tensor) -> Array:
@@ -224,6 +216,16 @@ class Tracer(TorchDispatchMode):
             return tensor
         return self.input(tensor, each(e.without_gradient, self.read(tensor)))
 
+    def _detached(self, tensor: Tensor) -> Tensor:
+        """Autograd detaches a result to save it, and once more to attach it in a backward pass."""
+        if torch._C._current_graph_task_id() >= 0 and _storage(tensor) in self._originals:
+            return self._originals[_storage(tensor)]
+        copy = self._cut_off(tensor)
+        if _storage(tensor) in self._shadows:  # the copy would miss a later change
+            self._read_only[_storage(tensor)].update(_places(tensor).ravel().tolist())
+            self._originals[_storage(copy)] = tensor
+        return copy
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         (name, is_random, needs_no_values, is_mutable), kwargs = _kind_of(func), kwargs or {}
         if is_random:
@@ -233,9 +235,7 @@ class Tracer(TorchDispatchMode):
         if name == "lift_fresh":
             self._own[_storage(args[0])] = args[0]
         if name == "detach" and self._learning:
-            # The copy that stands for the detached tensor would miss a later change.
-            self._read_only |= {_storage(args[0])} & self._shadows.keys()
-            args = [self._cut_off(args[0])]
+            args = [self._detached(args[0])]
         if needs_no_values:
             return self._run(func, _each_tensor(self._stand_in, args), kwargs)
 
@@ -247,7 +247,7 @@ class Tracer(TorchDispatchMode):
             return self._run(func, args, kwargs)
         if target is None:
             return self._follow(func, name, args, kwargs)
-        if not name.endswith("_") or _storage(target) in self._read_only:
+        if not name.endswith("_") or self._read_only[_storage(target)] & {*_places(target).flat}:
             raise UntraceableError(
                 f"it changes an input, a parameter or what it detached in place ({name})"
             )
@@ -267,6 +267,11 @@ class Tracer(TorchDispatchMode):
     def _run(self, func: Any, args: Any, kwargs: Any) -> Any:
         result = func(*args, **kwargs)
         for tensor in _tensors(result):
+            # One expression stands for one real number, of the type that it was stored in.
+            if tensor.is_complex():
+                raise UntraceableError("it computes with complex numbers")
+            if func is aten.view.dtype and tensor.dtype != args[0].dtype:
+                raise UntraceableError("it views a tensor as another type")
             self._own.setdefault(_storage(tensor), tensor)
             if "empty" in func.__name__:
                 tensor.zero_()
@@ -284,6 +289,8 @@ class Tracer(TorchDispatchMode):
         """Run an operation on traced tensors, and state its result as expressions."""
         if name in ("_local_scalar_dense", "equal"):
             raise UntraceableError("it branches on a tensor's value, or calls item")
+        if name == "_is_all_true":
+            raise UntraceableError("it checks a distribution's values (pass validate_args=False)")
         if name.startswith("bitwise_") and all(t.dtype == torch.bool for t in _tensors(args)):
             name = f"logical_{name[8:]}" if name[8:] in LOGIC else name
         if name == "constant_pad_nd" or (name in _MOVES and self._only_moves(name, args)):
