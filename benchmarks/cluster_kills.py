@@ -18,7 +18,9 @@ from dswtorch.training.fit import fit
 TINY = ["batch.per_epoch=2", "batch.size=4", "batch.window=40", "patience=1000", "resume=true"]
 TINY += ["data.train=5", "data.val=2", "data.seconds=4.0"]
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["__main__", "torch._dynamo", "dswtorch.filters.kernels.cpu"])
+PROCESSES.set_forkserver_preload(
+    ["__main__", "torch._dynamo", "dswtorch.filters.kernels.cpu.launch"]
+)
 
 
 def start(config: dict, folder: Path):

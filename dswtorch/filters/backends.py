@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from dswtorch.errors import InputError
-from dswtorch.filters import large, loop
+from dswtorch.filters import loop
 from dswtorch.filters.checks import doubtful
 from dswtorch.filters.gaussian import Track
 from dswtorch.filters.inputs import Inputs, filled
+from dswtorch.filters.large import passes
 from dswtorch.filters.loop import System
 from dswtorch.filters.scan import being_transformed, kernel_backend, obstacle, scan
 from dswtorch.filters.steps import Belief
@@ -134,7 +135,7 @@ def run(
         (_, flags), track = scan(reporting, (prior, lowered), inputs, backend)
         return track, being_transformed() or type(flags) is not Tensor or any(flags.tolist())
     if backend == "auto" and _arithmetic(system) > QUICK_TO_COMPILE:
-        track = large.run(system, prior, inputs)
+        track = passes.run(system, prior, inputs)
         if track is not None:
             return track, True
 

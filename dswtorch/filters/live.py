@@ -56,7 +56,7 @@ class _Trace:
     def __init__(
         self, function: Callable[..., Any], code: Fingerprint, form: Form, examples: list[Tensor]
     ) -> None:
-        from dswtorch.filters.kernels import interpreter  # loaded on first use
+        from dswtorch.filters.kernels.cpu import interpreter  # loaded on first use
         from dswtorch.filters.tracing.operations import OPERATIONS, products
         from dswtorch.filters.tracing.tracer import Tracer
 

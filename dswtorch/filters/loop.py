@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from dswtorch.errors import InputError
-from dswtorch.filters import dense, steps
+from dswtorch.filters import steps
 from dswtorch.filters.inputs import Inputs
+from dswtorch.filters.large import dense
 from dswtorch.filters.steps import Innovation
 from dswtorch.filters.weighting import StepContext, WeightFunction, apply_rule, needs_nis
 from dswtorch.models.motion import Motion

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import dswtorch as dsw
-from dswtorch.filters.kernels import plans
 from dswtorch.filters import backends, loop
+from dswtorch.filters.kernels import plans
 from tests.filters.scenes import F64, MOTIONS, SENSORS, azimuth_filter, build, problem
 
 PAIRINGS = [

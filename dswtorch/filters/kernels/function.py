@@ -33,7 +33,7 @@ def _build(target: str, loop: loops.Loop, bits: int) -> Kernel:
         from dswtorch.filters.kernels.gpu import GpuKernel
 
         return GpuKernel(loop)
-    from dswtorch.filters.kernels.cpu import CpuKernel
+    from dswtorch.filters.kernels.cpu.launch import CpuKernel
 
     return CpuKernel(loop, bits)
 

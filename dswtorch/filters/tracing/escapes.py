@@ -13,14 +13,18 @@ _REFUSED = ("tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "register_
 _FROM_LISTS = {torch.tensor: 0, torch.as_tensor: 0, torch.asarray: 0, Tensor.new_tensor: 1}
 
 
+def _tracer_is_muted() -> bool:
+    """As it is within `torch.Tensor([x])`."""
+    return torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.Python)
+
+
 class NoEscape(Restating):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in _REFUSED:
             raise UntraceableError(f"it calls {name}")
-        if name in ("__float__", "__index__"):  # as within torch.Tensor([x]), which mutes us
-            if torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.Python):
-                raise UntraceableError("it copies a tensor's value into a new tensor")
+        if name in ("__float__", "__index__") and _tracer_is_muted():
+            raise UntraceableError("it copies a tensor's value into a new tensor")
         result = super().__torch_function__(func, types, args, kwargs)
         if func not in _FROM_LISTS:
             return result

@@ -7,7 +7,7 @@ the last sequence, and so store what is stored there anyway.
 
 from functools import cache
 
-from dswtorch.filters.kernels.instructions import NUMBER, Function
+from dswtorch.filters.kernels.cpu.instructions import NUMBER, Function
 
 MOVER_PARAMETERS = (
     "ptr noalias %staged, ptr noalias %array, "

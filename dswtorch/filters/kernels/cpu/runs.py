@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from dswtorch.filters.kernels.instructions import Arithmetic, Function, declarations
-from dswtorch.filters.kernels.machine import MachineCode
+from dswtorch.filters.kernels.cpu.instructions import Arithmetic, Function, declarations
+from dswtorch.filters.kernels.cpu.machine import MachineCode
 from dswtorch.filters.tracing import expression as e
 
 _BINARY = ("add", "multiply", "divide", "maximum", "atan2")

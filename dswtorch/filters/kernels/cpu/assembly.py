@@ -7,12 +7,12 @@ is cut into short functions, as LLVM's time grows faster than their length.
 
 from typing import NamedTuple
 
+from dswtorch.filters.kernels.cpu.instructions import Arithmetic, Function, declarations
+from dswtorch.filters.kernels.cpu.memory import Memory, Place
+from dswtorch.filters.kernels.cpu.staging import MOVER_PARAMETERS, mover, mover_name
 from dswtorch.filters.kernels.elementary import EXPANSIONS
-from dswtorch.filters.kernels.instructions import Arithmetic, Function, declarations
 from dswtorch.filters.kernels.loops import Loop
-from dswtorch.filters.kernels.memory import Memory, Place
 from dswtorch.filters.kernels.schedule import ACCUMULATING, Stage, Store, needs, schedule
-from dswtorch.filters.kernels.staging import MOVER_PARAMETERS, mover, mover_name
 from dswtorch.filters.tracing.expression import FIXED, ROW, STEP, Expression
 
 HEADER = ("batch", "steps", "rows", "workers", "scratch", "scratch_size", "tape")

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from dswtorch.filters.allocation import new_array
-from dswtorch.filters.kernels.assembly import assemble
+from dswtorch.filters.kernels.cpu.assembly import assemble
+from dswtorch.filters.kernels.cpu.machine import MachineCode, lane_count
+from dswtorch.filters.kernels.cpu.threads import Work, run_workers
 from dswtorch.filters.kernels.function import Size, Strided
 from dswtorch.filters.kernels.loops import Loop
-from dswtorch.filters.kernels.machine import MachineCode, lane_count
-from dswtorch.filters.kernels.threads import Work, run_workers
 
 _LINE = 64  # bytes that no two workers should share
 

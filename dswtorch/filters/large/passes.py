@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from dswtorch.filters import dense, loop
+from dswtorch.filters import loop
 from dswtorch.filters.allocation import new_array
 from dswtorch.filters.gaussian import Track
 from dswtorch.filters.inputs import Inputs, has_values
+from dswtorch.filters.large import dense
 from dswtorch.filters.loop import Stream, System, streams_of
 from dswtorch.filters.scan import being_transformed, scan
 from dswtorch.filters.steps import Belief, innovate

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dswtorch.filters.kernels.runs import OPERATIONS, STORED, machine
+from dswtorch.filters.kernels.cpu.runs import OPERATIONS, STORED, machine
 from dswtorch.filters.tracing.expression import (
     Array,
     Expression,
