@@ -1,4 +1,4 @@
-"""A training step of every built-in model: `fused` beside `torch`.
+"""A training step of the built-in models: `fused` beside `torch`.
 
 Each filter has two streams of one kind. Gradients go to the logits and to the noise.
 """
@@ -12,7 +12,7 @@ LEARN = {"learn_noise": True}
 
 
 def pairs():
-    """Motions and sensors that together are all the built-in ones. `side` is 1 or −1."""
+    """Motions and sensors of every general kind. `side` is 1 or −1."""
     # Around the path: from one side, float32 rounding alone would part the two back ends.
     receivers = torch.tensor([[[5.0, 0, 0], [-5, 0, 1]], [[0, 5, -3], [0, -5, 3]]])
     return [

@@ -1,6 +1,7 @@
 """A training step of models as a user writes them, beside dynamax. Needs the `bench` extra.
 
-Gradients go to the models' own parameters. Then a user's copy of the azimuth model, with automatic
+Gradients go to the models' own parameters, and in a second run also to a weight for each step,
+which dynamax gets as the noise R/λ. Then a user's copy of the azimuth model, with automatic
 Jacobians, is timed beside the built-in one.
 """
 
@@ -67,7 +68,7 @@ class OwnSensor(dsw.Sensor):
         return self.function(torch, state)
 
 
-def compare(move, measure, size, values, chosen) -> None:
+def compare(move, measure, size, values, weighted, chosen) -> None:
     ekf = dsw.DSWEKF(OwnMotion(move, size, values), {"y": OwnSensor(measure)})
     states = [torch.randn(chosen.batch, size) / 3]
     for _ in range(chosen.steps - 1):
@@ -76,30 +77,37 @@ def compare(move, measure, size, values, chosen) -> None:
     observed = measure(torch, truth) + NOISE**0.5 * torch.randn(*truth.shape[:2], 2)
     # dynamax updates first, so our first step is one of no length.
     dt = torch.full(truth.shape[:2], STEP).index_fill(1, torch.tensor(0), 0)
-    learned = list(ekf.parameters())
+    weights = (0.5 + torch.rand(*truth.shape[:2], 1)).requires_grad_() if weighted else None
+    learned = [*ekf.parameters(), *[weights] * weighted]
     ours = timed(
-        lambda: with_gradients(ekf({"y": observed}, dt=dt).mean, truth, learned), chosen.seconds
+        lambda: with_gradients(ekf({"y": observed}, weights, dt=dt).mean, truth, learned),
+        chosen.seconds,
     )
 
-    def loss(values, observed, truth):
+    def one_sequence(values, observed, weights):
         model = ParamsNLGSSM(
             *(jnp.zeros(size), jnp.eye(size)),
             *(lambda x: move(jnp, x, jnp.float32(STEP), *values), DRIFT * STEP * jnp.eye(size)),
-            *(lambda x: measure(jnp, x), NOISE * jnp.eye(2)),
+            lambda x: measure(jnp, x),
+            NOISE * jnp.eye(2) / (weights[..., None] if weighted else 1),
         )
-        run = jax.vmap(lambda y: extended_kalman_filter(model, y, output_fields=["filtered_means"]))
-        mean = run(observed).filtered_means
+        return extended_kalman_filter(model, observed, output_fields=["filtered_means"])
+
+    def loss(values, weights, observed, truth):
+        mean = jax.vmap(one_sequence, (None, 0, 0))(values, observed, weights).filtered_means
         return jnp.square(mean - truth).mean(), mean
 
-    both = jax.jit(jax.grad(loss, has_aux=True))
-    arguments = jax.tree.map(lambda x: jnp.asarray(x.numpy()), (values, observed, truth))
+    both = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    arguments = values, weights, observed, truth
+    arguments = jax.tree.map(lambda x: jnp.asarray(x.detach().numpy()), arguments)
     theirs = timed(lambda: jax.block_until_ready(both(*arguments)), chosen.seconds)
-    gradients, mean = jax.tree.map(np.array, theirs.result)
-    difference = disagreement([mean, *gradients], ours.result, limit=1e-2)
+    results = map(np.array, jax.tree.leaves(theirs.result[::-1]))
+    difference = disagreement(results, ours.result, limit=1e-2)
     print(
-        f"{move.__name__:10}{ekf.choose_backend().name} {1e3 * ours.usual:6.2f} ms, first call"
-        f" {ours.first:.1f} s; dynamax {1e3 * theirs.usual:4.0f} ms:"
-        f" {theirs.usual / ours.usual:4.0f} times; difference {difference:.0e}"
+        f"{move.__name__:9}{'with weights' * weighted:13}{ekf.choose_backend().name}"
+        f" {1e3 * ours.usual:5.2f} ms, first call {ours.first:.1f} s; dynamax"
+        f" {1e3 * theirs.usual:4.0f} ms: {theirs.usual / ours.usual:4.0f} times;"
+        f" difference {difference:.0e}"
     )
 
 
@@ -139,7 +147,12 @@ def compare_a_copy(chosen) -> None:
 if __name__ == "__main__":
     chosen = options(__doc__)
     layers = [torch.randn(2, 16), torch.randn(16) / 4, torch.randn(16, 2) / 4]
-    compare(pendulum, bob, 2, [torch.tensor(9.8)], chosen)
-    compare(lorenz, lambda xp, x: x[..., :2], 3, list(torch.tensor([10, 28, 8 / 3])), chosen)
-    compare(network, lambda xp, x: x, 2, layers, chosen)
+    models = [
+        (pendulum, bob, 2, [torch.tensor(9.8)]),
+        (lorenz, lambda xp, x: x[..., :2], 3, list(torch.tensor([10, 28, 8 / 3]))),
+        (network, lambda xp, x: x, 2, layers),
+    ]
+    for model in models:
+        for weighted in (False, True):
+            compare(*model, weighted, chosen)
     compare_a_copy(chosen)

@@ -33,15 +33,17 @@ def options(description: str, steps: int = 450) -> argparse.Namespace:
     chosen = parser.parse_args()
     cache = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
-    os.environ["DSWTORCH_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+    for name in ("DSWTORCH_CACHE", "TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR"):
+        os.environ[name] = cache
     torch.manual_seed(0)
     print(f"{chosen.batch} x {chosen.steps} steps, float32, {torch.get_num_threads()} threads")
     return chosen
 
 
-def timed(function, seconds: float) -> Timing:
+def timed(function, seconds: float, on_gpu: bool = False) -> Timing:
     # On one thread, the process's own time is not disturbed by other programs.
-    clock = time.process_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
+    alone = os.environ.get("OMP_NUM_THREADS") == "1" and not on_gpu
+    clock = time.process_time if alone else time.perf_counter
     times = []
     while len(times) < 2 or sum(times[1:]) < seconds:
         start = clock()
