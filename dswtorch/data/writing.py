@@ -22,17 +22,17 @@ def write_frame(frame: pd.DataFrame, path: str | Path) -> None:
                 _write_workbook(frame, draft)
             case suffix:
                 delimiter = "\t" if suffix == ".tsv" else ","
-                safe = _with_text(frame, _defused)
+                safe = _with_text(frame, defused)
                 safe.to_csv(draft, index=False, sep=delimiter, lineterminator="\n")
 
 
 def as_csv(frame: pd.DataFrame, header: bool = True, delimiter: str = ",") -> str:
     """The lines that `write_frame` gives a text file."""
-    safe = _with_text(frame, _defused)
+    safe = _with_text(frame, defused)
     return safe.to_csv(index=False, header=header, sep=delimiter, lineterminator="\n")
 
 
-def _defused(text: str) -> str:
+def defused(text: str) -> str:
     """With an apostrophe before what a spreadsheet would take for a formula."""
     text = text.replace("\r", " ")  # which would be left unquoted, and begin a row
     return f"'{text}" if _FORMULA.match(text) else text

@@ -1,7 +1,6 @@
 """A table of results, and its forms for the terminal, LaTeX and CSV. Names stay text in all."""
 
 import csv
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from dswtorch.data.writing import defused
 from dswtorch.text import printable
 
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
@@ -31,7 +31,6 @@ _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "−": "$-$",
     "α": r"$\alpha$",
 }
-_FORMULA = re.compile(r"\s*[=+\-@]")
 
 
 class Cell(NamedTuple):
@@ -119,9 +118,7 @@ def spreadsheet(data: pd.DataFrame) -> str:
     """CSV with all text quoted, and an apostrophe before what Excel would run as a formula."""
 
     def defuse(value: object) -> object:
-        if not isinstance(value, str):
-            return value
-        return printable(f"'{value}" if _FORMULA.match(value) else value)
+        return printable(defused(value)) if isinstance(value, str) else value
 
     safe = data.map(defuse).rename(columns=defuse)
     return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

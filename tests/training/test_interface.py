@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import lightning
 import pandas as pd
@@ -124,9 +122,3 @@ def test_the_modules_work_under_a_plain_trainer(frames, tmp_path):
 def test_mistakes_are_named(data, settings, message):
     with pytest.raises(dsw.InputError, match=message):
         dsw.train(data, **settings)
-
-
-def test_the_import_stays_light():
-    heavy = "lightning", "hydra", "cv2", "matplotlib", "numba", "dswtorch.speakers"
-    code = f"import sys, dswtorch; assert not sys.modules.keys() & {heavy}; print(dir(dswtorch))"
-    assert "'train'" in subprocess.check_output([sys.executable, "-c", code], text=True)

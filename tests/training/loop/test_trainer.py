@@ -27,7 +27,7 @@ from dswtorch.training.fit import fit
 from dswtorch.training.loop.trainer import make_trainer
 from tests.training.runs import LITTLE_DATA, TINY, settings
 
-RELEASED = Path(__file__).parent / "stored/released_run"
+RELEASED = Path(__file__).parents[1] / "stored/released_run"
 
 
 @pytest.fixture(scope="module")
