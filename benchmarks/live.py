@@ -5,6 +5,7 @@ recorder, until the row is read. For memory, the recording is repeated as fast a
 """
 
 import argparse
+import fcntl
 import io
 import os
 import struct
@@ -22,17 +23,18 @@ from dswtorch import speakers
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 FOLDER = DATA / "aira" / "2source"
-BLOCK = 0.02  # seconds
+BLOCK, HURRIED_BLOCK = 0.02, 4.0  # seconds
 PROGRAM = [sys.executable, "-c", "from dswtorch.cli.main import main; main()", "track"]
 
 
 def run(tracker: str, seconds: float, paced: bool) -> tuple[list[bytes], np.ndarray, float, float]:
     """The lines if `paced`, when each came, the peak megabytes, and the CPU-seconds."""
     samples, rate = soundfile.read(FOLDER / "audio.flac", dtype="int16")
-    width, size = 2 * samples.shape[1], round(BLOCK * rate)
+    width, size = 2 * samples.shape[1], round((BLOCK if paced else HURRIED_BLOCK) * rate)
     form = struct.pack("<IHHIIHH", 16, 1, samples.shape[1], rate, rate * width, width, 16)
     settings = ["audio=-", "output=-", f"rig={FOLDER / 'rig.yaml'}", f"tracker={tracker}"]
     process = subprocess.Popen([*PROGRAM, *settings], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    fcntl.fcntl(process.stdin, fcntl.F_SETPIPE_SZ, 2**20)
     process.stdin.write(b"RIFF\xff\xff\xff\xffWAVEfmt " + form + b"data\xff\xff\xff\xff")
     process.stdin.flush()
     lines, arrivals = [process.stdout.readline()], []  # the names come once it is ready
@@ -49,7 +51,7 @@ def run(tracker: str, seconds: float, paced: bool) -> tuple[list[bytes], np.ndar
     for at in range(0, round(seconds * rate), size):
         if paced:
             time.sleep(max(start + (at + size) / rate - time.perf_counter(), 0))
-        process.stdin.write(samples.take(range(at, at + size), axis=0, mode="wrap").tobytes())
+        process.stdin.write(samples.take(np.arange(at, at + size), axis=0, mode="wrap").tobytes())
         process.stdin.flush()
     status, used = Path(f"/proc/{process.pid}/status").read_text(), cpu_seconds(process.pid)
     process.stdin.close()

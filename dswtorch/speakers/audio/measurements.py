@@ -19,20 +19,18 @@ from dswtorch.speakers.media.sound import RATE
 WINDOW = 0.128  # seconds of sound around a step: fixed, so features mean the same at any rate
 VOICE_THRESHOLD = 0.3  # of the mean log-likelihood ratio; steady noise stays under 0.1
 COLUMNS = ("audio.azimuth_deg", "audio.snr_db", "audio.peak", "audio.sharpness")
+KEPT = 1.0  # seconds of sound, for steps that are asked for late
 _FAINT_DB = 6.0
 _SYLLABLE = 0.3  # seconds
-_KEPT = 1.0  # seconds of frames, for steps that are asked for late
 
 
-class Listener:
-    """Hears blocks of samples (C, N) at `rate` from time 0, and measures at the times asked for."""
+class Hearing:
+    """Hears blocks of samples (C, N) at `rate` from time 0, and keeps their spectra in `band`."""
 
-    def __init__(self, rig: Rig, rate: float = RATE) -> None:
-        self._srp, self._rate = SrpPhat(rig, FREQUENCIES[SPEECH_BAND]), rate
-        self._enhance = Enhancer(self._srp.pairs)
-        self._windows = Windows(WINDOW * RATE / HOP, keep=round(_KEPT * RATE / HOP))
-        self._voiced: deque[tuple[float, float]] = deque()  # when, and for how long
-        self._time: float | None = None
+    def __init__(self, rig: Rig, rate: float, band: Tensor) -> None:
+        self._srp, self._rate = SrpPhat(rig, FREQUENCIES[band]), rate
+        self._enhance = Enhancer(self._srp.pairs, band)
+        self._windows = Windows(WINDOW * RATE / HOP, keep=round(KEPT * RATE / HOP))
 
     @property
     def complete(self) -> float:
@@ -43,6 +41,15 @@ class Listener:
     def hear(self, block: Tensor) -> None:
         if parts := self._enhance(block):
             self._windows.add(parts)
+
+
+class Listener(Hearing):
+    """Measures the one strongest voice, at the times asked for."""
+
+    def __init__(self, rig: Rig, rate: float = RATE) -> None:
+        super().__init__(rig, rate, SPEECH_BAND)
+        self._voiced: deque[tuple[float, float]] = deque()  # when, and for how long
+        self._time: float | None = None
 
     @torch.inference_mode()
     def measure(self, times: np.ndarray) -> np.ndarray:

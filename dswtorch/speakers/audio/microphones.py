@@ -19,10 +19,13 @@ _FORGETTING = 0.97  # for each chunk: about two seconds are remembered
 _NEIGHBOURS, _NEAR = 3, 0.5  # how many microphones each is compared with, and within what metres
 _BINS = slice(3, 65)  # 90 to 2000 Hz, where neighbours hear much the same
 _FREQUENCIES = np.fft.rfftfreq(_FRAME, 1 / RATE)[_BINS]
+_VOICE = _FREQUENCIES >= 300  # the bins that give directions
 _WINDOW = np.hanning(_FRAME).astype(np.float32)
 _COPY = 1e-5  # the share of a channel's power that another leaves unexplained
-_COHERENT = 0.2  # the coherence at which the array is hearing one sound
-_DEAF = 0.25  # of the usual coherence
+_TWIN, _ROOM = 0.9, (0.05, 0.6)  # the coherence of a noisy copy, and of other pairs beside it
+_COHERENT = 0.18  # the coherence at which the array is hearing one sound
+_BROADLY = 0.05  # the same for the mean over all bins
+_DEAF, _RECOVERED = 0.2, 0.3  # of the usual coherence
 _BURST = 16  # how many times its usual share of the power a channel has in a noise of its own
 _PATIENCE = 8  # chunks for which a fault lasts before it is named
 
@@ -41,14 +44,14 @@ class MicrophoneCheck:
         distances = cdist(rig.microphones, rig.microphones)
         self._others = distances.argsort(axis=1, kind="stable")[:, 1 : _NEIGHBOURS + 1]
         apart = np.take_along_axis(distances, self._others, 1)
-        self._near = apart < _NEAR
+        self._apart, self._near = apart, apart < _NEAR
         # Under a fifth of a wavelength apart, two microphones are in phase for any direction.
         self._in_phase = apart[..., None] * _FREQUENCIES < 0.2 * rig.speed_of_sound
         self._cross = np.zeros((*apart.shape, len(_FREQUENCIES)), complex)
         self._weight, self._square = np.zeros((2, *self._cross.shape))
         self._gram = np.zeros((count, count))
         self._deaf, self._signs = np.zeros(count, bool), np.ones(count, np.float32)
-        self._copied = np.zeros(count, bool)
+        self._copied, self._twins = np.zeros((2, count), bool)
         self._usual_excess: np.ndarray | None = None
         self._burst_count = np.zeros(count, int)
         self._placement = PlacementCheck(rig)
@@ -80,7 +83,12 @@ class MicrophoneCheck:
         self._compare(chunk, silent)
         copies = self._copied = self._copies(chunk) & ~silent
         usable = ~(silent | copies | self._deaf)
+        twins = self._twins & usable
+        # Two dry voices on either side of a pair look the same, so a doubt costs no direction.
+        is_spared = twins.any() and not self._tells_direction(usable & ~twins)
+        usable &= is_spared | ~twins
         faults = [
+            _named(twins, "nearly copies", "needed, but may mislead" if is_spared else "left out"),
             _named(silent, "silent"),
             _named(self._deaf & ~silent, "unlike the others: noisy, broken or no microphone"),
             _named(usable & (self._signs < 0), "of opposite polarity", "turned over"),
@@ -133,15 +141,25 @@ class MicrophoneCheck:
         self._square = _FORGETTING**2 * self._square + np.square(weight).sum(-2)
         # Products of a frame with itself are taken out, so chance gives 0 however few there are.
         agreed, possible = (
-            (np.square(np.abs(part)) - self._square).sum(-1) for part in (self._cross, self._weight)
+            np.abs(part) ** 2 - self._square for part in (self._cross, self._weight)
         )
-        enough = possible > 4 * self._square.sum(-1)
-        coherence = np.where(enough & self._near, agreed / possible.clip(1e-30), -np.inf)
-        best = coherence.max(axis=1)
-        judged = np.isfinite(best) & ~silent & ~self._copied
-        if judged.sum() < 2 or (usual := np.sort(best[judged])[judged.sum() // 2]) < _COHERENT:
+        compared = self._near & (possible.sum(-1) > 4 * self._square.sum(-1))
+        bins = (agreed / possible.clip(1e-30)).clip(-1, 1)[..., _VOICE]
+        self._find_twins(bins.mean(-1), compared)
+        judged = compared.any(axis=1) & ~(silent | self._copied | self._twins)
+        if judged.sum() < 2:
             return
-        self._deaf[judged] = best[judged] < _DEAF * usual
+        bins *= compared[..., None]
+        chance = np.median((self._square / possible.clip(1e-30))[judged][..., _VOICE])
+        if _middle(bins.mean(-1).max(axis=1)[judged]) < _BROADLY + chance / 2:
+            return  # the bins chosen below would be those that agree by luck
+        # Bin by bin, wherever the others agree: hiss can drown all but the bass of a voice.
+        telling = _middle(bins.max(axis=1)[judged]).clip(1e-6) ** 2
+        coherence = np.where(compared, bins @ telling / telling.sum(), -np.inf)
+        best = coherence.max(axis=1)[judged]
+        if (usual := _middle(best)) < _COHERENT:
+            return
+        self._deaf[judged] = best < usual * np.where(self._deaf[judged], _RECOVERED, _DEAF)
         along, total = (
             (part * self._in_phase).sum(-1) for part in (self._cross.real, self._weight)
         )
@@ -149,6 +167,19 @@ class MicrophoneCheck:
         votes = np.sign(along) * (sure & (coherence > _COHERENT))
         if (votes * self._signs[:, None] * self._signs[self._others] < 0).any():
             self._settle_signs(votes)
+
+    def _find_twins(self, coherence: np.ndarray, compared: np.ndarray) -> None:
+        """Note copies with some noise: in step at every pitch, in a room that parts like pairs."""
+        in_step = (self._cross.real / self._weight.clip(1e-30))[..., _VOICE].mean(-1)
+        alike = compared & (np.abs(in_step) > _TWIN)
+        twins = self._twins & alike.any(axis=1)
+        if 0 < alike.sum() <= 2:  # one pair, from either end
+            peers = compared & ~alike & (self._apart < 1.5 * self._apart[alike].min())
+            if _ROOM[0] < coherence[peers].max(initial=0) < _ROOM[1]:
+                twins[alike.any(axis=1)] = twins[self._others[alike]] = True
+        if (twins & ~self._twins).any():  # beside them, every other seemed deaf
+            self._deaf[:] = False
+        self._twins = twins
 
     def _settle_signs(self, votes: np.ndarray) -> None:
         """Turn over, worst first, each channel that most of its neighbours (C, K) oppose."""
@@ -200,6 +231,11 @@ def judged(blocks: Iterable[Tensor], rig: Rig, name: str = "the sound") -> Itera
     check = MicrophoneCheck(rig, name)
     yield from map(check, blocks)
     yield check.finish()
+
+
+def _middle(values: np.ndarray) -> np.ndarray:
+    """The upper median along the first axis, so that half the channels may be broken."""
+    return np.sort(values, axis=0)[len(values) // 2]
 
 
 def _named(channels: np.ndarray, fault: str, remedy: str = "left out") -> str:

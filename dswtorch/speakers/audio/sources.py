@@ -10,14 +10,13 @@ from torch import Tensor
 
 from dswtorch.errors import InputError
 from dswtorch.speakers.audio.directions import MAX_PAIRS, SrpPhat, gcc_phat
-from dswtorch.speakers.audio.measurements import VOICE_THRESHOLD, WINDOW, Enhancer, Windows
+from dswtorch.speakers.audio.measurements import VOICE_THRESHOLD, Hearing
 from dswtorch.speakers.audio.spectra import FFT_SIZE, FREQUENCIES, HOP, SPEECH_BAND
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.media.sound import RATE
 
 METHODS = ("auto", "srp", "music")
 PEAKS = 3  # of a frame's directions, and of a pair's delays
-KEPT = 1.0  # seconds of sound, for steps that are asked for late
 _DELAY_PAIRS = 12  # an array's widest pairs; the narrow ones cannot tell two voices apart
 _SMALL_ARRAY = 0.12  # metres across: only high frequencies then tell two voices apart
 _WIDE_BAND = (FREQUENCIES >= 1000) & (FREQUENCIES <= 7500)
@@ -41,7 +40,7 @@ class Sources(NamedTuple):
     delays: Peaks  # (T, P, PEAKS) seconds
 
 
-class SourceListener:
+class SourceListener(Hearing):
     """Hears blocks of samples (C, N) of the one compact array in `rig`, at `rate` from time 0."""
 
     def __init__(self, rig: Rig, method: str = "auto", rate: float = RATE) -> None:
@@ -54,8 +53,8 @@ class SourceListener:
         if method == "music" and not suits_music:
             raise InputError(f"{rig.source}: directions=music needs arrays of 3 to 16 microphones")
         band = _WIDE_BAND if small else SPEECH_BAND
-        self._frequencies, self._rate = FREQUENCIES[band], rate
-        self._srp = SrpPhat(rig, self._frequencies)
+        super().__init__(rig, rate, band)
+        self._frequencies = FREQUENCIES[band]
         self._waves = _plane_waves(self._srp)
         self._directions = srp_directions if method == "srp" else music_directions
         self._threshold = VOICE_THRESHOLD * SPEECH_BAND.sum() / band.sum()
@@ -66,18 +65,6 @@ class SourceListener:
         steps = math.ceil(reach.max() / _LAG_STEP) + 2
         self._lags = torch.arange(-steps, steps + 1) * _LAG_STEP
         self._possible = torch.from_numpy(reach[self._widest, None]).float() + _LAG_STEP
-        self._enhance = Enhancer(self._srp.pairs, band)
-        self._windows = Windows(WINDOW * RATE / HOP, keep=round(KEPT * RATE / HOP))
-
-    @property
-    def complete(self) -> float:
-        """The time before which further sound changes no step."""
-        return (self._windows.complete * HOP + FFT_SIZE / 2) / self._rate
-
-    @torch.inference_mode()
-    def hear(self, block: Tensor) -> None:
-        if parts := self._enhance(block):
-            self._windows.add(parts)
 
     @torch.inference_mode()
     def measure(self, times: np.ndarray) -> Sources:

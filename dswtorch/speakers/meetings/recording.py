@@ -13,8 +13,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from dswtorch.errors import InputError
+from dswtorch.speakers.audio.measurements import KEPT
 from dswtorch.speakers.audio.microphones import MicrophoneCheck
-from dswtorch.speakers.audio.sources import KEPT, SourceListener
+from dswtorch.speakers.audio.sources import SourceListener
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.media.frames import Frame, Video

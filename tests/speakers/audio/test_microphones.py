@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.media.recording import open_recording
@@ -63,6 +64,43 @@ def test_a_bad_microphone_is_named_and_gives_no_false_direction_or_voice(spoil, 
 )
 def test_delays_that_do_not_fit_the_rig_are_named(samples, microphones):
     assert any("fit no direction" in message for message in listen(samples, Rig(microphones))[2])
+
+
+def in_a_room(microphones):
+    """The voice, and its echoes from all sides."""
+    rng = np.random.default_rng(1)
+    echoes = (
+        plane_wave(np.roll(VOICE, rng.integers(200, 3000)), microphones, *rng.uniform(-180, 180, 2))
+        for _ in range(16)
+    )
+    return heard(microphones) + 0.3 * sum(echoes)
+
+
+@pytest.mark.parametrize(("count", "remedy"), [(6, "left out"), (3, "needed, but may mislead")])
+def test_a_copy_with_some_noise_is_named_and_nobody_else_is_blamed(count, remedy):
+    microphones = 2 * RING[:: 6 // count]
+    samples = in_a_room(microphones)
+    assert listen(samples, Rig(microphones))[2] == []
+    samples[1] = samples[0] + 1e-4 * NOISE[6]
+    messages = [one for one in listen(samples, Rig(microphones))[2] if "delays" not in one]
+    assert messages == [f"audio: channels 1, 2 are nearly copies, and are {remedy}"]
+
+
+def test_hiss_that_leaves_only_the_bass_is_named():
+    samples = heard(SQUARE)
+    samples[1] += 3 * sosfilt(butter(8, 500, "high", fs=16_000, output="sos"), NOISE[6])
+    _, azimuth, messages = listen(samples, Rig(SQUARE))
+    assert np.nanmedian(azimuth) == pytest.approx(70, abs=2)
+    assert any("channel 2 is unlike the others" in message for message in messages)
+
+
+def test_dry_voices_on_either_side_of_a_pair_keep_their_directions():
+    triangle, is_first = 2 * RING[::2], TIME % 1 < 0.5
+    samples = plane_wave(VOICE * is_first, triangle, 0) + plane_wave(
+        VOICE * ~is_first, triangle, 180
+    )
+    azimuth = np.abs(listen(samples + 1e-3 * NOISE[:3], Rig(triangle))[1])
+    assert (azimuth < 3).sum() > 8 and (azimuth > 177).sum() > 8
 
 
 @pytest.mark.parametrize("name", ["respeaker/three_50cm_1.wav", "aira/2source/audio.flac"])
