@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dswtorch.filters.tracing.expression import STEP, UntraceableError, uncollected
+from dswtorch.filters.tracing.expression import (
+    STEP,
+    Expression,
+    Scalar,
+    UntraceableError,
+    uncollected,
+)
 from dswtorch.filters.tracing.fingerprint import Fingerprint, Memo
 from dswtorch.filters.trees import Form, flatten, unflatten
 
@@ -50,36 +56,53 @@ class Packed(NamedTuple):
         return unflatten(layout.form, (part.view(shape).to(kind) for part, shape, kind in triples))
 
 
-class _Trace:
+class Traced(NamedTuple):
+    """A call as scalar expressions. Each input and output is a dtype and its scalars."""
+
+    inputs: list[tuple[torch.dtype, list[Expression]]]
+    """The arguments' tensors, and then the `constants`."""
+    constants: list[int]
+    """Which of the fingerprint's tensors it reads."""
+    outputs: list[tuple[torch.dtype, list[Scalar]]]
+    shapes: list[torch.Size]
+    form: Form
+
+
+def trace_call(
+    function: Callable[..., Any], code: Fingerprint, form: Form, examples: list[Tensor]
+) -> Traced:
     """`function` for arguments of one form."""
+    from dswtorch.filters.kernels.cpu.interpreter import matmul  # loaded on first use
+    from dswtorch.filters.tracing.operations import OPERATIONS, products
+    from dswtorch.filters.tracing.tracer import Tracer
 
-    def __init__(
-        self, function: Callable[..., Any], code: Fingerprint, form: Form, examples: list[Tensor]
-    ) -> None:
-        from dswtorch.filters.kernels.cpu import interpreter  # loaded on first use
-        from dswtorch.filters.tracing.operations import OPERATIONS, products
-        from dswtorch.filters.tracing.tracer import Tracer
+    if not all(tensor.is_cpu for tensor in (*examples, *code.tensors)):
+        raise UntraceableError("its tensors are not on the CPU")
+    tracer = Tracer(code.tensors, _MOST_OPERATIONS)
+    tracer.operations = OPERATIONS | products(matmul)
+    symbols = [tracer.symbols(example.shape, example.dtype, STEP) for example in examples]
+    with torch.inference_mode(False), code.unchanged():
+        arguments = unflatten(form, map(tracer.input, examples, symbols))
+        with tracer.running(False, torch.device("cpu")):
+            results, _, result_form = flatten(function(*arguments))
+    outputs = [(result.dtype, tracer.read(result).ravel().tolist()) for result in results]
+    constants = list(tracer.used)
+    tensors = [*examples, *(code.tensors[place] for place in constants)]
+    pairs = zip(tensors, [*symbols, *tracer.used.values()], strict=True)
+    inputs = [(tensor.dtype, scalars.ravel().tolist()) for tensor, scalars in pairs]
+    return Traced(inputs, constants, outputs, [result.shape for result in results], result_form)
 
-        if not all(tensor.is_cpu for tensor in (*examples, *code.tensors)):
-            raise UntraceableError("its tensors are not on the CPU")
-        tracer = Tracer(code.tensors, _MOST_OPERATIONS)
-        tracer.operations = OPERATIONS | products(interpreter.matmul)
-        symbols = [tracer.symbols(example.shape, example.dtype, STEP) for example in examples]
-        with torch.inference_mode(False), code.unchanged():
-            arguments = unflatten(form, map(tracer.input, examples, symbols))
-            with tracer.running(False, torch.device("cpu")):
-                results, _, self.form = flatten(function(*arguments))
-        outputs = [(result.dtype, tracer.read(result).ravel().tolist()) for result in results]
-        self.constants = list(tracer.used)
-        inputs = zip(
-            [*examples, *(code.tensors[place] for place in self.constants)],
-            [*symbols, *tracer.used.values()],
-            strict=True,
-        )
-        self.run = interpreter.Interpreter(
-            [(t.dtype, s.ravel().tolist()) for t, s in inputs], outputs
-        )
-        self.templates = [torch.empty(result.shape, dtype=result.dtype) for result in results]
+
+class _Trace:
+    """What is needed to run a `Traced`, without its many expressions."""
+
+    def __init__(self, traced: Traced) -> None:
+        from dswtorch.filters.kernels.cpu.interpreter import Interpreter
+
+        self.constants, self.form = traced.constants, traced.form
+        self.run = Interpreter(traced.inputs, traced.outputs)
+        pairs = zip(traced.shapes, traced.outputs, strict=True)
+        self.templates = [torch.empty(shape, dtype=dtype) for shape, (dtype, _) in pairs]
 
 
 class _Live:
@@ -97,7 +120,7 @@ class _Live:
             if len(self._traces) == _KEPT_TRACES:
                 del self._traces[next(iter(self._traces))]
             with uncollected():
-                trace = self._traces[key] = _Trace(self._function, code, form, tensors)
+                trace = self._traces[key] = _Trace(trace_call(self._function, code, form, tensors))
         tensors += map(code.tensors.__getitem__, trace.constants)
         results = list(map(torch.empty_like, trace.templates))
         dense = [tensor if tensor.is_contiguous() else tensor.contiguous() for tensor in tensors]

@@ -7,7 +7,7 @@ import math
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +15,19 @@ from torch.utils import _pytree as pytree
 
 from dswtorch.angles import wrap
 from dswtorch.data.batch import Batch, is_angle
-from dswtorch.errors import InputError
+from dswtorch.errors import InputError, SlowPathWarning
 from dswtorch.files import atomic_path, refuse_existing
+from dswtorch.filters.live import trace_call
+from dswtorch.filters.tracing.expression import UntraceableError, uncollected
+from dswtorch.filters.tracing.fingerprint import Fingerprint
+from dswtorch.filters.trees import flatten
 from dswtorch.tracking.tracker import Tracker
+
+if TYPE_CHECKING:
+    import onnx
+
+_INPUTS = ("row", "dt", "state")
+_OUTPUTS = ("estimate", "std", "weights", "next_state")
 
 
 def _flat(state: Any) -> Tensor:
@@ -30,8 +40,7 @@ class _Step(nn.Module):
 
     def __init__(self, tracker: Tracker) -> None:
         super().__init__()
-        self.tracker = copy.deepcopy(tracker).cpu().requires_grad_(False)
-        self.tracker.ekf.backend = "torch"
+        self.tracker = copy.deepcopy(tracker).cpu().requires_grad_(False).eval()
         self.floor = self.tracker.floor  # so that the exporter finds its tensors
         layout = self.tracker.layout
         groups = (layout.measured_columns, layout.geometry_columns, layout.features, layout.control)
@@ -78,37 +87,64 @@ def _any(flags: Tensor, dim: int, keepdim: bool = False) -> Tensor:
     return flags.sum(dim, keepdim) > 0
 
 
+def _from_trace(step: _Step) -> "onnx.ModelProto":
+    from dswtorch.filters.kernels.onnx_source import onnx_model
+
+    step.tracker.layout.fill_caches()  # or the step would seem to keep a state
+    code, (examples, _, form) = Fingerprint(step), flatten(step.example)
+    with uncollected(), torch.no_grad():
+        traced = trace_call(step, code, form, examples)
+        inputs, outputs = ([x for _, x in end] for end in (traced.inputs, traced.outputs))
+        values = [code.tensors[place].flatten().tolist() for place in traced.constants]
+        return onnx_model(
+            dict(zip(_INPUTS, inputs, strict=False)),
+            list(zip(inputs[len(_INPUTS) :], values, strict=True)),
+            dict(zip(_OUTPUTS, outputs, strict=True)),
+        )
+
+
+def _by_torch(step: _Step) -> "onnx.ModelProto":
+    """For what our tracer cannot follow. It takes minutes, and far longer for a safe tracker."""
+    for part in step.modules():
+        if hasattr(part, "backend"):
+            cast(Any, part).backend = "torch"
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # its notes are not about our graph
+    with warnings.catch_warnings(action="ignore"):
+        program = torch.export.export(step.eval(), step.example).run_decompositions(
+            {torch.ops.aten.linalg_cholesky_ex.default: _cholesky, torch.ops.aten.any.dim: _any}
+        )
+        try:
+            graph = torch.onnx.export(
+                program, input_names=_INPUTS, output_names=_OUTPUTS, verbose=False
+            )
+        except torch.onnx.OnnxExporterError as error:
+            raise InputError(f"ONNX cannot express this tracker: {error.__cause__}") from error
+    assert graph is not None
+    return graph.model_proto
+
+
 def export_step(tracker: Tracker, path: str | Path) -> None:
     """Write the graph. docs/export.md describes the file."""
     if tracker.layout.sets:
         raise InputError(f"ONNX takes one row a stream, and {tracker.layout.sets[0]} is a set")
     step, layout = _Step(tracker), tracker.layout
-    example = step.example
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # its notes are not about our graph
-    with warnings.catch_warnings(action="ignore"):
-        program = torch.export.export(step.eval(), example).run_decompositions(
-            {torch.ops.aten.linalg_cholesky_ex.default: _cholesky, torch.ops.aten.any.dim: _any}
-        )
-        try:
-            graph = torch.onnx.export(
-                program,
-                input_names=["row", "dt", "state"],
-                output_names=["estimate", "std", "weights", "next_state"],
-                verbose=False,
-            )
-        except torch.onnx.OnnxExporterError as error:
-            raise InputError(f"ONNX cannot express this tracker: {error.__cause__}") from error
-    assert graph is not None
+    try:
+        model = _from_trace(step)
+    except UntraceableError as error:
+        message = f"exporting through torch, which may take very long: {error}"
+        warnings.warn(message, SlowPathWarning, stacklevel=2)
+        model = _by_torch(step)
     described = {
         "columns": layout.input_columns,
         "target": layout.target,
         "streams": layout.streams,
         "dt": layout.step,
-        "initial_state": example[2].tolist(),
+        "initial_state": step.example[2].tolist(),
     }
-    graph.model.metadata_props.update({key: json.dumps(value) for key, value in described.items()})
+    for key, value in described.items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
     with atomic_path(path) as draft:
-        graph.save(draft, external_data=False)
+        Path(draft).write_bytes(model.SerializeToString())
 
 
 def export(tracker: Tracker, path: str | Path, *, overwrite: bool = False) -> None:

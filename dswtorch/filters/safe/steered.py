@@ -99,8 +99,7 @@ class Steered(nn.Module):
 
         away = model.wrapped(mean - row.floor.mean)
         squared = away[:, : model.motion.dims].square().sum(-1)
-        say = row.rhythm.alive * row.rhythm.fresh**_SILENCE
-        free = (2 * (recent * say).amax(-1) / _CONFIRMED - 1).clamp(0.0, 1.0)
+        free = self._confirmed(recent, row)
         preferred = (row.confirmed - recent) * row.rhythm.alive * row.rhythm.fresh
         refuted = (4 * preferred.amax(-1) - 1).clamp(0.0, 1.0)
         within = (row.reach / squared.maximum(row.reach)).sqrt() * (1 - refuted)
@@ -114,6 +113,18 @@ class Steered(nn.Module):
         )
         marked = tuple(map(Observed.like, row.streams, weights))
         return Memory(belief, recent), Result(belief, marked, 1 - kept[:, 0])
+
+    def _confirmed(self, recent: Tensor, row: Row) -> Tensor:
+        """(B,), from 0 to 1. One range or heading fits many places, so most of those must agree."""
+        say = row.rhythm.alive * row.rhythm.fresh**_SILENCE
+        words = recent * say
+        most = 4 * words.sum(-1) / say.sum(-1).clamp_min(1) - 2
+        alone = [
+            2 * words[:, index] / _CONFIRMED - 1
+            for index, stream in enumerate(row.streams)
+            if stream.is_set or self.model.direct[index]
+        ]
+        return torch.stack([*alone, most], -1).amax(-1).clamp(0.0, 1.0)
 
     def _admit(self, mean: Tensor, recent: Tensor, row: Row) -> tuple[list[Tensor], Tensor]:
         """How far each stream's rows (B, J) may count, for a predicted `mean` (B, 1, Dx)."""
