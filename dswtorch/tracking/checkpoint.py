@@ -65,7 +65,8 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     config = stored["config"]
     if stored["format_version"] == 1:
         steering = config["steering"] | {"safe": False, "set_hidden": 1}
-        config = config | {"steering": steering, "floor": asdict(PLAIN_FLOOR)}
+        floor = {key: x for key, x in asdict(PLAIN_FLOOR).items() if key != "error_seconds"}
+        config = config | {"steering": steering, "floor": floor}
     return config
 
 

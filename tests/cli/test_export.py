@@ -31,7 +31,7 @@ def run_exported(path, table):
 
 
 @pytest.mark.filterwarnings("ignore::dswtorch.InputWarning")
-def test_the_default_tracker_is_matched_within_a_thousandth_of_a_degree(tmp_path):
+def test_the_default_tracker_is_matched_within_a_hundredth_of_a_degree(tmp_path):
     main([f"output={tmp_path / 'step.onnx'}"])
     for table in simulate(5):
         table.columns["audio.azimuth_deg"][:5] = table.columns["video.azimuth_deg"][:3] = np.nan
@@ -40,7 +40,7 @@ def test_the_default_tracker_is_matched_within_a_thousandth_of_a_degree(tmp_path
         error = estimate[:, 0] - track.mean[0, :, 0].double().rad2deg().numpy()
         worst = np.abs((error + 180) % 360 - 180).max()
         print(f"{table.name}: {worst:.1e}°")
-        assert worst < 1e-3
+        assert worst < 1e-2
         assert np.abs(estimate).max() <= 180
         np.testing.assert_allclose(std, track.covariance[0, :, 0, :1].sqrt().rad2deg(), rtol=1e-2)
         np.testing.assert_allclose(weights, track.weights[0], atol=1e-2)

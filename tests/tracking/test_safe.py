@@ -46,7 +46,9 @@ def test_no_network_follows_a_wild_azimuth(azimuths, seed, size, stream, start, 
     case = spoiled(CAMERA_AND_MICROPHONE, f"{stream}.azimuth_deg", start, rows, by)
     track = scrambled(azimuths, seed, size).track(case)
     # The network may refuse good rows and shift them by five deviations, but no more.
-    assert wrap(track.mean[0, 45:, 0] - torch.tensor(WALK[45:]).deg2rad()).abs().rad2deg().max() < 20
+    assert (
+        wrap(track.mean[0, 45:, 0] - torch.tensor(WALK[45:]).deg2rad()).abs().rad2deg().max() < 20
+    )
     assert track.weights[0, start : start + rows, azimuths.streams.index(stream)].max() == 0
 
 

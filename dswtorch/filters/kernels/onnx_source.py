@@ -74,8 +74,7 @@ def _cos(g: _Graph, x: str) -> str:
 
 def _atan2(g: _Graph, y: str, x: str) -> str:
     """A float32 estimate, and the tangent of what it leaves over."""
-    size = g("Max", g("Max", g("Abs", x), g("Abs", y)), 1e-300)
-    x, y = g("Add", g("Div", x, size), 1e-300), g("Div", y, size)
+    x = g("Where", g("Equal", g("Max", g("Abs", x), g("Abs", y)), 0.0), 1.0, x)
     angle = g.in_float32("Atan", g("Div", y, x))
     half_turn = g("Where", g("Less", y, 0.0), -math.pi, math.pi)
     angle = g("Where", g("Less", x, 0.0), g("Add", angle, half_turn), angle)
@@ -211,7 +210,10 @@ def onnx_model(
     for name, vector in zip(outputs, writer.gathered(*outputs.values()), strict=True):
         g("Cast", vector, name=name, to=TensorProto.FLOAT)
     ends = (
-        [helper.make_tensor_value_info(name, TensorProto.FLOAT, [len(x)]) for name, x in end.items()]
+        [
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, [len(x)])
+            for name, x in end.items()
+        ]
         for end in (inputs, outputs)
     )
     read = {name for node in g.nodes for name in node.input}

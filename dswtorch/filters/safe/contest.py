@@ -21,6 +21,7 @@ _RECENT = 0.36  # the newest row's part in the recent share
 _LASTING = 8.0  # ticks
 _LEAD = 0.22  # the vote by which a challenger must win
 _SENIORITY = 0.35  # how much a stream's past adds to its vote, or takes from it
+_CLEARLY = 3e-3  # hypotheses that have merged are tied, and rounding must not choose between them
 
 
 class Hypotheses(NamedTuple):
@@ -98,9 +99,12 @@ def elect(
     rival_wins = (for_rival > lead) & (rival.hits > needed)
     newcomer_wins = (for_newcomer > lead) & (newcomer.hits > needed)
     overthrown = rival_wins | newcomer_wins
-    other = _choose(overthrown, leader, _choose(for_rival > for_newcomer, rival, newcomer))
+    other = _choose(
+        overthrown, leader, _choose(for_rival + _CLEARLY > for_newcomer, rival, newcomer)
+    )
 
-    promoted = newcomer_wins | ((newcomer.worth > rival.worth) & (newcomer.hits > needed))
+    worthier = newcomer.worth > rival.worth + _CLEARLY
+    promoted = newcomer_wins | (worthier & (newcomer.hits > needed))
     rival, newcomer = _swap(promoted & ~rival_wins, rival, newcomer)
     leader = leader._replace(worth=leader.lasting.amax(-1) * _LASTING, deposed=0 * lead)
     leader, rival = _swap(overthrown, leader, rival)
@@ -108,7 +112,7 @@ def elect(
     chance = (2 * for_rival.maximum(for_newcomer).clamp_max(0) - 0.5).sigmoid() * heard
 
     # A newcomer that is on its way is not lost to one outlier.
-    rising = (newcomer.hits > 1.5) & ((newcomer.recent - leader.recent).amax(-1) > 0)
+    rising = (newcomer.hits > 1.5) & ((newcomer.recent - leader.recent).amax(-1) > _CLEARLY)
     rising = rising & ((newcomer.recent * infant.recent).amax(-1) > 0.3 * _RECENT)
     first = due & (leader.hits == 0)
     leader = _choose(first, infant, leader)

@@ -115,16 +115,12 @@ class Steered(nn.Module):
         return Memory(belief, recent), Result(belief, marked, 1 - kept[:, 0])
 
     def _confirmed(self, recent: Tensor, row: Row) -> Tensor:
-        """(B,), from 0 to 1. One range or heading fits many places, so most of those must agree."""
-        say = row.rhythm.alive * row.rhythm.fresh**_SILENCE
-        words = recent * say
-        most = 4 * words.sum(-1) / say.sum(-1).clamp_min(1) - 2
-        alone = [
-            2 * words[:, index] / _CONFIRMED - 1
-            for index, stream in enumerate(row.streams)
-            if stream.is_set or self.model.direct[index]
-        ]
-        return torch.stack([*alone, most], -1).amax(-1).clamp(0.0, 1.0)
+        """(B,), from 0 to 1. One range or heading fits many places, and so confirms none."""
+        words = recent * row.rhythm.alive * row.rhythm.fresh**_SILENCE
+        pairs = zip(words.unbind(-1), row.streams, self.model.direct, strict=True)
+        locating = [word for word, stream, direct in pairs if direct or stream.is_set]
+        best = torch.stack([torch.zeros_like(row.dt), *locating], -1).amax(-1)
+        return (2 * best / _CONFIRMED - 1).clamp(0.0, 1.0)
 
     def _admit(self, mean: Tensor, recent: Tensor, row: Row) -> tuple[list[Tensor], Tensor]:
         """How far each stream's rows (B, J) may count, for a predicted `mean` (B, 1, Dx)."""
