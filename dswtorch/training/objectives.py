@@ -25,7 +25,8 @@ _STEERED_SHARE = 0.5  # of its own error, from which it learns while the track i
 
 def scored_steps(batch: Batch, grace: float = GRACE) -> Tensor:
     """(B, T): the steps that have a truth and lie after their own sequence's grace period."""
-    start = (batch.valid.sum(1, keepdim=True).double() * grace + 1e-9).floor()
+    # In whole numbers: float32 would miscount, and Apple's GPUs have no float64.
+    start = batch.valid.sum(1, keepdim=True) * math.ceil(grace * 10**9) // 10**9
     return (batch.valid.cumsum(1) > start) & batch.valid & ~batch.truth.isnan().any(-1)
 
 

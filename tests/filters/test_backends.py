@@ -60,6 +60,22 @@ def test_the_back_ends_agree(motion, sensors, iterations, monkeypatch):
         assert_close(outcome(ekf, backend, arguments), expected, rtol=1e-8, atol=1e-9)
 
 
+def test_the_compiled_step_serves_any_batch_size(monkeypatch):
+    graphs = []
+
+    def note(graph, examples):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    captured = torch.compile(loop.step, fullgraph=True, backend=note)
+    monkeypatch.setattr(backends, "compiled_step", lambda: captured)
+    ekf = dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"a": dsw.Position(1, 2.0)}, "compiled")
+    for batch in (2, 3, 17):
+        assert_close(ekf({"a": torch.ones(batch, 1, 1)}).mean, torch.full((batch, 1, 1), 0.5))
+    assert len(graphs) == 1
+
+
 @pytest.mark.parametrize(("reject", "mask"), [(True, False), (False, True), (False, False)])
 def test_softmax_settings_agree(reject, mask):
     ekf = build("acceleration", ("rotating", "position"))
@@ -117,6 +133,8 @@ def test_auto_says_which_and_why():
     assert ekf.choose_backend("mps").name == "torch"
     assert ekf.choose_backend(weights=lambda context: context.nis).name == "fused"
     assert "lgamma" in ekf.choose_backend("cuda", lambda context: context.nis.lgamma()).reason
+    branching = ekf.choose_backend("cuda", lambda step: step.nis if step.nis.sum() else -step.nis)
+    assert branching.name == "torch" and "branches" in branching.reason
     own = dsw.DSWEKF(ekf.motion, {"audio": Branching(0.1)})
     assert own.choose_backend().name == "torch"
     assert "branches" in own.choose_backend().reason
