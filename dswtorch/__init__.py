@@ -60,7 +60,7 @@ _LAZY = {
 }
 __getattr__, __dir__ = _on_first_use(__name__, _LAZY)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DSWEKF",
