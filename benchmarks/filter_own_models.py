@@ -1,8 +1,8 @@
 """A training step of models as a user writes them, beside dynamax. Needs the `bench` extra.
 
-Gradients go to the models' own parameters, and in a second run also to a weight for each step,
-which dynamax gets as the noise R/λ. Then a user's copy of the azimuth model, with automatic
-Jacobians, is timed beside the built-in one.
+The models' own parameters learn by the log-likelihood, as dynamax's users train, or by the error
+of the means. In a third run a weight for each step learns too, which dynamax gets as the noise R/λ.
+Then a user's copy of the azimuth model, with automatic Jacobians, is timed beside the built-in one.
 """
 
 import statistics
@@ -68,7 +68,8 @@ class OwnSensor(dsw.Sensor):
         return self.function(torch, state)
 
 
-def compare(move, measure, size, values, weighted, chosen) -> None:
+def compare(move, measure, size, values, goal, chosen) -> None:
+    weighted, by_likelihood = goal == "weights", goal == "likelihood"
     ekf = dsw.DSWEKF(OwnMotion(move, size, values), {"y": OwnSensor(measure)})
     states = [torch.randn(chosen.batch, size) / 3]
     for _ in range(chosen.steps - 1):
@@ -79,10 +80,14 @@ def compare(move, measure, size, values, weighted, chosen) -> None:
     dt = torch.full(truth.shape[:2], STEP).index_fill(1, torch.tensor(0), 0)
     weights = (0.5 + torch.rand(*truth.shape[:2], 1)).requires_grad_() if weighted else None
     learned = [*ekf.parameters(), *[weights] * weighted]
-    ours = timed(
-        lambda: with_gradients(ekf({"y": observed}, weights, dt=dt).mean, truth, learned),
-        chosen.seconds,
-    )
+
+    def training_step():
+        track = ekf({"y": observed}, weights, dt=dt)
+        if by_likelihood:
+            return track.mean.detach(), *torch.autograd.grad(track.log_likelihood.sum(), learned)
+        return with_gradients(track.mean, truth, learned)
+
+    ours = timed(training_step, chosen.seconds)
 
     def one_sequence(values, observed, weights):
         model = ParamsNLGSSM(
@@ -94,7 +99,10 @@ def compare(move, measure, size, values, weighted, chosen) -> None:
         return extended_kalman_filter(model, observed, output_fields=["filtered_means"])
 
     def loss(values, weights, observed, truth):
-        mean = jax.vmap(one_sequence, (None, 0, 0))(values, observed, weights).filtered_means
+        posterior = jax.vmap(one_sequence, (None, 0, 0))(values, observed, weights)
+        mean = posterior.filtered_means
+        if by_likelihood:
+            return posterior.marginal_loglik.sum(), mean
         return jnp.square(mean - truth).mean(), mean
 
     both = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
@@ -104,7 +112,7 @@ def compare(move, measure, size, values, weighted, chosen) -> None:
     results = map(np.array, jax.tree.leaves(theirs.result[::-1]))
     difference = disagreement(results, ours.result, limit=1e-2)
     print(
-        f"{move.__name__:9}{'with weights' * weighted:13}{ekf.choose_backend().name}"
+        f"{move.__name__:9}{goal:11}{ekf.choose_backend().name}"
         f" {1e3 * ours.usual:5.2f} ms, first call {ours.first:.1f} s; dynamax"
         f" {1e3 * theirs.usual:4.0f} ms: {theirs.usual / ours.usual:4.0f} times;"
         f" difference {difference:.0e}"
@@ -153,6 +161,6 @@ if __name__ == "__main__":
         (network, lambda xp, x: x, 2, layers),
     ]
     for model in models:
-        for weighted in (False, True):
-            compare(*model, weighted, chosen)
+        for goal in ("likelihood", "error", "weights"):
+            compare(*model, goal, chosen)
     compare_a_copy(chosen)

@@ -8,8 +8,8 @@ from dswtorch.filters.kernels.loops import Loop
 from dswtorch.filters.kernels.schedule import ACCUMULATING, Stage, Store, needs
 from dswtorch.filters.tracing.expression import FINAL, FIXED, ROW, STEP, Expression
 
-_STAGED_BYTES = 16_384  # leaves half of the first-level cache to the arithmetic
-_LONGEST_CHUNK = 32
+_STAGED_BYTES = 131_072  # within the second-level cache, in runs long enough to be prefetched
+_LONGEST_CHUNK = 128
 
 
 class Place(NamedTuple):
