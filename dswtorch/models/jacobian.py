@@ -1,6 +1,8 @@
 """Automatic Jacobians of batched functions."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -21,10 +23,19 @@ def automatic_jacobian(
             copies = [None if argument is None else argument.clone() for argument in arguments]
             return automatic_jacobian(function, state.clone(), *copies)
     try:
+        if not torch.compiler.is_compiling():
+            _load_forward_mode()
         return _forwards(function, state, *arguments)
     except RuntimeError:  # torch lacks a forward derivative, or the fault will show again
         pass
     return _backwards(function, state, *arguments)
+
+
+@cache
+def _load_forward_mode() -> None:
+    """The first use of it warns that torch itself uses TorchScript, which no user can mend."""
+    with warnings.catch_warnings(action="ignore"):
+        torch.func.jvp(torch.neg, (torch.ones(()),), (torch.ones(()),))
 
 
 def _backwards(function: Callable[..., Tensor], state: Tensor, *arguments: Tensor | None) -> Tensor:

@@ -1,14 +1,18 @@
 """Torch functions in plainer operations, for use within an automatic Jacobian or a trace.
 
 Torch's forward derivatives of these take a factorisation or a mean for a constant, so the
-gradient of a Jacobian through them would be wrong, with no message. `cdist` has none.
+gradient of a Jacobian through them would be wrong, with no message. `cdist` has none, and
+fused attention no second derivative.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 _EXPANDED = 4  # rows, up to which a determinant is written out
@@ -65,10 +69,17 @@ def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None)
     return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, -1)
 
 
+def _attending(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    with sdpa_kernel(SDPBackend.MATH):
+        return function(*args, **kwargs)
+
+
+_ATTENTION = functional.scaled_dot_product_attention, functional.multi_head_attention_forward
 _RESTATED: dict[Any, Callable[..., Any]] = {
     torch.linalg.solve: _solve,
     torch.cdist: _distances,
-    torch.nn.functional.layer_norm: _layer_norm,
+    functional.layer_norm: _layer_norm,
+    **{function: partial(_attending, function) for function in _ATTENTION},
     **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _determinant),
     **dict.fromkeys((torch.linalg.slogdet, torch.slogdet, Tensor.slogdet), _sign_and_log),
     **dict.fromkeys((torch.logdet, Tensor.logdet), _log_determinant),

@@ -1,8 +1,12 @@
 """The kernels of `scan` against its Python loop, on steps that are no filter of ours."""
 
+import itertools
 import math
+import sys
+import types
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -204,9 +208,21 @@ class Doubled(torch.autograd.Function):
     backward = staticmethod(lambda ctx, gradient: 2 * gradient)
 
 
+def forgiving(x):
+    try:
+        return x * float(x.detach().sum())
+    except Exception:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "named"),
     [
+        (forgiving, "branches"),
+        (lambda x: x - x[:1], "mixes the sequences"),
+        (lambda x: x - x[-1:], "mixes the sequences"),
+        (lambda x: x * torch.arange(len(x))[:, None], "place in the batch"),
+        (lambda x: x / len(x), "batch's size"),
         (lambda x: x - x.mean(0), "mixes the sequences"),
         (lambda x: x if x.sum() > 0 else -x, "branches"),
         (lambda x: x * x.tolist()[0][0], "tolist"),
@@ -231,6 +247,30 @@ def test_what_cannot_be_traced_is_named_and_still_right(function, named):
         assert_agree(step, carry, rows, "auto")
     with pytest.raises(InputError, match=named):
         scan(step, carry, rows, "fused")
+
+
+def test_chance_and_iterators_are_not_frozen_into_a_kernel():
+    ones, counter = torch.ones(1, 3), itertools.count()
+    with pytest.warns(SlowPathWarning, match="chance"):
+        drawn = scan(lambda carry, row: (carry, row * np.random.rand()), ones, ones)[1]
+    assert len(drawn.unique()) == 3
+    with pytest.warns(SlowPathWarning, match="iterator"):
+        counted = scan(lambda carry, row: (carry, row * next(counter)), ones, ones)[1]
+    assert counted.tolist() == [[0, 1, 2]]
+
+
+def test_a_module_of_settings_is_watched_however_it_is_reached(monkeypatch):
+    held, ones = types.ModuleType("own_settings"), torch.ones(1, 2)
+    monkeypatch.setitem(sys.modules, "own_settings", held)
+
+    def importing(carry, row):
+        import own_settings
+
+        return carry, row * own_settings.gain
+
+    for held.gain in (2.0, 3.0):
+        for step in (importing, lambda carry, row: (carry, row * held.gain)):
+            assert scan(step, ones, ones, "fused")[1][0, 0] == held.gain
 
 
 def test_rows_of_a_set_meet_only_in_set_sum():

@@ -94,6 +94,11 @@ def force(network, x):
         return torch.autograd.grad(network(x).tanh().sum(), x, create_graph=True)[0]
 
 
+def attend(layer, x):
+    query, value = x[:, None, :, None], layer(x)[:, None, :, None]
+    return nn.functional.scaled_dot_product_attention(query, value, value).flatten(1)
+
+
 class Cubed(torch.autograd.Function):
     forward = staticmethod(lambda ctx, x: ctx.save_for_backward(x) or x**3)
     backward = staticmethod(lambda ctx, gradient: 3 * gradient * ctx.saved_tensors[0] ** 2)
@@ -105,6 +110,7 @@ class Cubed(torch.autograd.Function):
     [
         (lambda layer, x: torch.cdist(x, layer.weight), lambda: nn.Linear(2, 2), "fused"),
         (lambda cell, x: cell(x, x.flip(-1)), lambda: nn.GRUCell(2, 2), "fused"),
+        (attend, lambda: nn.Linear(2, 2), "fused"),
         (force, lambda: nn.Linear(2, 3), "fused"),
         (lambda layer, x: Cubed.apply(layer(x)), lambda: nn.Linear(2, 2), "auto"),
         (lambda layer, x: layer(x), lambda: torch.jit.script(nn.Linear(2, 2)), "auto"),

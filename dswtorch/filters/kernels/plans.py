@@ -70,10 +70,8 @@ def plan(step: Step, carry: Flat, rows: Flat, size: tuple[int, ...]) -> tuple[Pl
         ROW if is_set else FIXED if row.shape[1] < size[1] else STEP
         for row, is_set in zip(rows.tensors, rows.sets, strict=True)
     ]
-    # Traced in a batch of another size, a step that holds something for each sequence fails.
-    batch = 3 if size[0] == 2 else 2
     key = (
-        (learning, batch, torch.get_default_dtype(), code.key, carry.form, rows.form),
+        (learning, torch.get_default_dtype(), code.key, carry.form, rows.form),
         *[(part.shape[1:], part.dtype) for part in carry.tensors],
         *[
             (row.shape[3 if level == ROW else 2 :], row.dtype, level, row.requires_grad)
@@ -85,7 +83,7 @@ def plan(step: Step, carry: Flat, rows: Flat, size: tuple[int, ...]) -> tuple[Pl
         if found is None:
             if len(_plans) >= _KEPT_PLANS:
                 del _plans[next(iter(_plans))]
-            options = {"levels": levels, "learning": learning, "batch": batch}
+            options = {"levels": levels, "learning": learning, "twice": code.has_users_code}
             found = _plans[key] = _traced(step, code, carry, rows, **options)
     places = found.program.graph.constants if found.program else []
     return found, [code.tensors[place] for place in places]

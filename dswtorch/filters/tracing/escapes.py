@@ -19,7 +19,18 @@ def _tracer_is_muted() -> bool:
 
 
 class NoEscape(Restating):
+    """Also keeps any `refusal`, since the traced code may catch it and go on another way."""
+
+    refusal: UntraceableError | None = None
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return self._call(func, types, args, kwargs)
+        except UntraceableError as error:
+            self.refusal = self.refusal or error
+            raise
+
+    def _call(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         name = getattr(func, "__name__", "")
         if name in _REFUSED:
             raise UntraceableError(f"it calls {name}")

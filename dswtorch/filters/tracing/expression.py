@@ -8,7 +8,7 @@ it can handle.)
 import gc
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -225,6 +225,29 @@ def without_gradient(value: Scalar) -> Scalar:
 def with_gradient_of(value: Scalar, other: Scalar) -> Scalar:
     nothing = other - without_gradient(other) if isinstance(other, Expression) else 0.0
     return without_gradient(value) + where(equal(nothing, 0.0), nothing, 0.0)
+
+
+def _equal_constants(one: Scalar, other: Scalar) -> bool:
+    if isinstance(one, Expression) or isinstance(other, Expression):
+        return False
+    return math.isclose(one, other, rel_tol=1e-6) or (math.isnan(one) and math.isnan(other))
+
+
+def alike(first: Sequence[Scalar], second: Sequence[Scalar]) -> bool:
+    """Whether the two are equal, but for the rounding of constants that torch has computed."""
+    waiting, seen = [*zip(first, second, strict=False)], set()
+    while waiting:
+        one, other = pair = waiting.pop()
+        if one is other or pair in seen:
+            continue
+        seen.add(pair)
+        if isinstance(one, Expression) and isinstance(other, Expression):
+            if one.operation != other.operation or one.operation == "symbol":
+                return False
+            waiting += zip(one.arguments, other.arguments, strict=True)
+        elif not _equal_constants(one, other):
+            return False
+    return len(first) == len(second)
 
 
 def in_order(

@@ -4,6 +4,8 @@ That is whatever it can reach: attributes, and for code from outside the librari
 closures and the globals that they name. Tensors count by shape alone, as they become inputs.
 """
 
+import dis
+import io
 import logging
 import operator
 import sys
@@ -50,6 +52,13 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*code.co_names, *inner]))
 
 
+@lru_cache(maxsize=4096)
+def _imports(code: CodeType) -> tuple[str, ...]:
+    """The user's modules that `code` imports as it runs."""
+    found = [one.argval for one in dis.get_instructions(code) if one.opname == "IMPORT_NAME"]
+    return tuple(name for name in found if not _is_library(name))
+
+
 @lru_cache(maxsize=1024)
 def _heeds_training(kind: Any) -> bool:
     """Whether a library's module may behave otherwise after `eval()`."""
@@ -83,6 +92,7 @@ class Fingerprint:
 
     def __init__(self, code: object) -> None:
         self.tensors: list[Tensor] = []
+        self.has_users_code = False
         self._code = code
         self._containers: list[Any] = []
         self._views: list[Collection[Any]] = []
@@ -95,7 +105,10 @@ class Fingerprint:
         try:
             self._visit_all((code, *_GLOBAL_HOOKS))
         except RecursionError:
-            raise UntraceableError("it reaches too many Python objects to watch") from None
+            raise UntraceableError(
+                "it reaches too many Python objects to watch: give it as a module that holds only "
+                "what it needs"
+            ) from None
         self.key = _Key((*self._parts, *self._modes * self._heeds_modes))
 
     @cached_property
@@ -158,6 +171,8 @@ class Fingerprint:
         note(kind)
         if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
             raise UntraceableError("it runs TorchScript")
+        if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
+            raise UntraceableError("it reaches an iterator, which tracing would use up")
         if isinstance(value, nn.Module):
             self._visit_module(value)
         elif isinstance(value, dict):
@@ -221,6 +236,9 @@ class Fingerprint:
         elif isinstance(value, np.ndarray | np.generic):
             note((value.shape, value.dtype, hash(content := value.tobytes())))
             self._lookups.append(lambda: value.tobytes() == content)
+        elif isinstance(value, ModuleType) and not _is_library(value.__name__):  # of settings
+            self._views.append(vars(value).values())
+            self._visit_all([pair for pair in vars(value).items() if type(pair[1]) in _PLAIN])
         elif isinstance(value, ModuleType | logging.Logger) or (
             type(value).__module__.partition(".")[0] in ("torch", "builtins")
             and not hasattr(value, "__dict__")
@@ -245,20 +263,27 @@ class Fingerprint:
         else:  # a notebook's autoreload puts new code into the old function
             code = self._watched(getattr, function, "__code__")
             self._parts.append(code)
+            self.has_users_code = True
             self._heeds_modes |= "training" in (*_names(code), *code.co_consts)
             self._visit(self._watched(getattr, function, "__defaults__"))
             self._visit((function.__kwdefaults__, vars(function)))
             self._visit_names(function.__globals__, _names(code), set())
+            for name in _imports(code):
+                self._visit_member(self._watched(sys.modules.get, name), _names(code), set())
         for cell in function.__closure__ or ():
             self._visit(self._watched(_content, cell))
 
     def _visit_names(self, scope: dict[str, Any], names: tuple[str, ...], done: set[str]) -> None:
         for name in names:
-            member = self._watched(scope.get, name)
-            self._visit(member)
-            module = member.__name__ if isinstance(member, ModuleType) else "torch"
-            if not _is_library(module) and module not in done:
-                self._visit_names(vars(member), names, done | {module})
+            self._visit_member(self._watched(scope.get, name), names, done)
+
+    def _visit_member(self, member: object, names: tuple[str, ...], done: set[str]) -> None:
+        """Of a Python module, only what the code `names`."""
+        if not isinstance(member, ModuleType):
+            return self._visit(member)
+        self._parts.append(member)
+        if not _is_library(member.__name__) and member.__name__ not in done:
+            self._visit_names(vars(member), names, done | {member.__name__})
 
 
 def _content(cell: CellType) -> object:

@@ -131,10 +131,12 @@ class Tracer(TorchDispatchMode):
             torch.set_grad_enabled(learning),
             torch.autocast(device.type, enabled=False),
             torch.backends.mkldnn.flags(False, None, None, None),
-            NoEscape(),
+            NoEscape() as guard,
             self,
         ):
             yield
+        if guard.refusal:
+            raise guard.refusal
 
     def symbols(self, shape: Sequence[int], dtype: torch.dtype, level: int) -> Array:
         """An array of new unknowns."""
