@@ -52,11 +52,12 @@ def set_display_matrix(path, a, b, c, d):
     return path
 
 
-def encode_sound(path, tracks, codec, layout, rate=48_000):
+def encode_sound(path, tracks, codec, layout, rate=48_000, bit_rate=0):
     """Each of `tracks` (C, N), through FFmpeg's encoder."""
     with av.open(str(path), "w") as container:
         streams = [container.add_stream(codec, rate, layout=layout) for _ in tracks]
         for stream, samples in zip(streams, tracks, strict=True):
+            stream.codec_context.bit_rate = bit_rate
             packed = np.ascontiguousarray(samples.T, np.float32).reshape(1, -1)
             frame = av.AudioFrame.from_ndarray(packed, "flt", layout)
             frame.sample_rate, frame.pts = rate, 0

@@ -75,6 +75,14 @@ def test_a_frame_is_tracked(tracker):
     np.testing.assert_allclose(rows["azimuth_deg"][20:], 5 * time[20:], atol=1)
 
 
+@pytest.mark.parametrize("tracker", ["dsw", "jpdaf", "mixture"])
+def test_sound_alone_needs_no_face_detector(monkeypatch, tracker):
+    monkeypatch.setattr(faces.hub, "fetch_yunet", lambda: pytest.fail("the hub was asked"))
+    assert len(speakers.track("a.wav", rig=RIG, tracker=tracker))
+    if tracker != "mixture":
+        assert len(speakers.LiveTracker(RIG, 16_000, tracker=tracker).hear(SOUND))
+
+
 @pytest.mark.parametrize("several", [False, True])
 def test_a_mirrored_webcam_is_noticed_and_then_obeyed(built_in, recwarn, several):
     tracker = "jpdaf" if several else built_in

@@ -27,15 +27,18 @@ _COHERENT = 0.18  # the coherence at which the array is hearing one sound
 _BROADLY = 0.05  # the same for the mean over all bins
 _DEAF, _RECOVERED = 0.2, 0.3  # of the usual coherence
 _BURST = 16  # how many times its usual share of the power a channel has in a noise of its own
+_BASS, _TREBLE = _VOICE & (_FREQUENCIES < 500), _FREQUENCIES > 1200
+_MUFFLED_DB = 15  # by which a channel has less treble for its bass than any neighbour
+_CLIPPED = 0.1  # the share of a chunk's samples at full scale
 _PATIENCE = 8  # chunks for which a fault lasts before it is named
 
 
 class MicrophoneCheck:
     """Takes blocks (C, N) at 16 kHz, and returns them up to 64 ms later, fit for directions.
 
-    A channel that is silent, deaf to what its neighbours hear, a copy, or in a burst of its own
-    noise becomes zeros, and one of opposite polarity is turned over. If what remains cannot tell a
-    direction, all are zeros. Delays that do not fit the rig are only named.
+    A channel that is silent, deaf to what its neighbours hear, muffled, a copy, or in a burst of
+    its own noise becomes zeros, and one of opposite polarity is turned over. If what remains cannot
+    tell a direction, all are zeros. Clipping, and delays that do not fit the rig, are only named.
     Each fault is named in one warning. A verdict rests only on the sound so far.
     """
 
@@ -53,7 +56,8 @@ class MicrophoneCheck:
         self._deaf, self._signs = np.zeros(count, bool), np.ones(count, np.float32)
         self._copied, self._twins = np.zeros((2, count), bool)
         self._usual_excess: np.ndarray | None = None
-        self._burst_count = np.zeros(count, int)
+        self._burst_count, self._clip_count = np.zeros((2, count), int)
+        self._power = np.zeros((count, len(_FREQUENCIES)))
         self._placement = PlacementCheck(rig)
         self._held = np.empty((count, 0), np.float32)
         self._lasted: dict[str, int] = {}
@@ -83,18 +87,23 @@ class MicrophoneCheck:
         self._compare(chunk, silent)
         copies = self._copied = self._copies(chunk) & ~silent
         usable = ~(silent | copies | self._deaf)
-        twins = self._twins & usable
-        # Two dry voices on either side of a pair look the same, so a doubt costs no direction.
-        is_spared = twins.any() and not self._tells_direction(usable & ~twins)
-        usable &= is_spared | ~twins
+        twins, muffled = self._twins & usable, self._muffled(usable)
+        # Two dry voices on either side of a pair pass for twins, so a doubt costs no direction.
+        doubted = twins | muffled
+        is_spared = doubted.any() and not self._tells_direction(usable & ~doubted)
+        usable &= is_spared | ~doubted
+        remedy = "needed, but may mislead" if is_spared else "left out"
+        if self._clip_count.max() < _PATIENCE:  # then it stands, so that there is one warning
+            self._clip_count += usable & _is_clipped(chunk)
         faults = [
-            _named(twins, "nearly copies", "needed, but may mislead" if is_spared else "left out"),
+            _named(twins, "nearly copies", remedy),
+            _named(muffled, "muffled", remedy),
             _named(silent, "silent"),
             _named(self._deaf & ~silent, "unlike the others: noisy, broken or no microphone"),
             _named(usable & (self._signs < 0), "of opposite polarity", "turned over"),
             _named(copies, "copies of one another"),
         ]
-        if copies.all():
+        if copies.all() and _alike(self._gram).all():
             faults = ["every channel is the same, so the sound has no direction"]
         elif not usable.all() and not self._tells_direction(usable):
             faults.append("the microphones that remain cannot tell a direction, so none is given")
@@ -102,6 +111,8 @@ class MicrophoneCheck:
         bursts = self._bursts(chunk, usable)
         self._burst_count += bursts
         faults.append(_named(self._burst_count >= _PATIENCE, "noisy at times", "left out then"))
+        if self._clip_count.max() >= _PATIENCE:
+            faults.append(_named(self._clip_count > 0, "clipped", "less exact; lower the gain"))
         usable &= ~bursts
         gains = self._signs * (usable & (not bursts.any() or self._tells_direction(usable)))
         if self._placement(chunk * gains[:, None]):
@@ -111,6 +122,14 @@ class MicrophoneCheck:
             )
         self._warn([fault for fault in faults if fault])
         return gains
+
+    def _muffled(self, usable: np.ndarray) -> np.ndarray:
+        """(C,): the channels that lack their neighbours' treble. A cover delays the sound too."""
+        levels = 10 * np.log10(self._power.clip(1e-30))
+        tilt = levels[:, _TREBLE].mean(axis=1) - levels[:, _BASS].mean(axis=1)
+        compared = self._near & usable[self._others] & usable[:, None]
+        dullest = np.where(compared, tilt[self._others], np.inf).min(axis=1)
+        return (compared.sum(axis=1) >= 2) & (tilt < dullest - _MUFFLED_DB)
 
     def _bursts(self, chunk: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """(C,): the channels that are suddenly far louder than any neighbour: a crackle, a rub."""
@@ -131,6 +150,7 @@ class MicrophoneCheck:
         spectra = np.fft.rfft((frames - frames.mean(-1, keepdims=True)) * _WINDOW)
         sizes = np.abs(spectra[..., _BINS])
         phases = spectra[..., _BINS] / sizes.clip(1e-20)
+        self._power = _FORGETTING * self._power + np.square(sizes, dtype=float).sum(axis=1)
         # Loud moments count most, by the median so that no one channel decides which they are.
         level = np.median(sizes[~silent], axis=0)
         level = level * (level > 1e-3 * np.abs(spectra).max(axis=-1).min(axis=0)[:, None])
@@ -196,8 +216,7 @@ class MicrophoneCheck:
         # Each chunk counts alike, since a pause sets real microphones apart by their own noise.
         changes /= np.linalg.norm(changes, axis=1, keepdims=True).clip(1e-30)
         self._gram = 0.7 * self._gram + changes @ changes.T
-        power = np.diag(self._gram)
-        alike = np.square(self._gram) > (1 - _COPY) * np.outer(power, power)
+        alike = _alike(self._gram)
         copies = alike.sum(axis=1) > 1
         return copies & (alike.all() or not (copies.any() and self._is_plane_wave()))
 
@@ -231,6 +250,17 @@ def judged(blocks: Iterable[Tensor], rig: Rig, name: str = "the sound") -> Itera
     check = MicrophoneCheck(rig, name)
     yield from map(check, blocks)
     yield check.finish()
+
+
+def _alike(gram: np.ndarray) -> np.ndarray:
+    """(C, C): the pairs of channels that differ only in volume, by their products (C, C)."""
+    return np.square(gram) > (1 - _COPY) * np.outer(np.diag(gram), np.diag(gram))
+
+
+def _is_clipped(chunk: np.ndarray) -> np.ndarray:
+    """(C,): whether each channel of `chunk` (C, N) rests on the ends of a full scale."""
+    low, high = chunk.min(axis=1, keepdims=True), chunk.max(axis=1, keepdims=True)
+    return (((chunk == low) | (chunk == high)).mean(axis=1) > _CLIPPED) & ((high - low)[:, 0] > 1)
 
 
 def _middle(values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ _PLACEMENT = ("position", "yaw_deg", "pitch_deg")
 _KEYS = (
     *("fov_deg", "lens", "mirrored", "size", "intrinsics", "distortion", "world_to_camera"),
     *(*_PLACEMENT, "start_time", "fps", "calibration"),
-    *("image_width", "image_height", "distortion_model", "fisheye_model"),
+    *("image_width", "image_height", "distortion_model", "fisheye_model", "camera_model", "xi"),
 )
 _SYNONYMS = {
     **dict.fromkeys(("cameramatrix", "intrinsicmatrix", "k", "mtx"), "intrinsics"),
@@ -36,8 +36,11 @@ _REPORT = re.compile(
     r"calibration(time|date)|(n|nrof)frames|framescount|board(width|height)|(square|marker)size"
     r"|(fix)?aspectratio|flags|flagvalue|.*reprojectionerrors?|rms|.*stddev|extrinsicparameters"
     r"|(image|grid|object)points|[rt]vecs|cameraname|(rectification|projection)matrix"
+    r"|ret|rostopic|camoverlaps"
 )
+_PINHOLE_MODELS = ("plumb_bob", "rational_polynomial", "radtan")
 _FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt")
+_LARGEST_LIKELY_TANGENTIAL = 0.02
 _WIDEST_LIKELY_PINHOLE = 120  # degrees
 _MAX_SIDE = 32_768
 
@@ -55,9 +58,9 @@ def parse_cameras(entry: Entry, centre: np.ndarray) -> dict[str, Camera]:
 def parse_camera(entry: Entry, centre: np.ndarray) -> Camera:
     """One camera, or the name of its file. With no position it is at `centre` (3,)."""
     entry = _follow(entry)
-    fields = entry.fields(_KEYS, _SYNONYMS, _REPORT)
+    fields = _fields(entry)
     if "calibration" in fields:
-        fields = _follow(fields["calibration"]).fields(_KEYS, _SYNONYMS, _REPORT) | fields
+        fields = _fields(_follow(fields["calibration"])) | fields
     if ("fov_deg" in fields) == ("intrinsics" in fields):
         raise entry.error("a camera needs either `fov_deg` or `intrinsics`, and not both")
     size, lens = _size(fields), _lens(fields)
@@ -67,11 +70,16 @@ def parse_camera(entry: Entry, centre: np.ndarray) -> Camera:
         fov = _field_of_view(fields["fov_deg"], lens)
         camera = Camera.from_fov(fov, size or (640, 480), lens=lens or "pinhole")
     elif size is None:
-        raise entry.error("`intrinsics` need the picture's `size: [width, height]`")
+        raise entry.error(
+            "`intrinsics` need the picture's `size: [width, height]`; to add it to a file's, "
+            "write `camera: {calibration: FILE, size: [640, 480]}`"
+        )
     else:
         camera = Camera(size, _intrinsics(fields["intrinsics"], size), pose(centre))
-        lens = lens or "pinhole"
-        camera = replace(camera, distortion=_distortion(fields, lens), lens=lens)
+        distortion = _distortion(fields, lens or "pinhole")
+        camera = replace(camera, distortion=distortion, lens=lens or "pinhole")
+        if lens is None:
+            _doubt_pinhole(camera, fields["intrinsics"])
     return replace(
         camera,
         mirrored="mirrored" in fields and fields["mirrored"].flag(),
@@ -90,7 +98,7 @@ def describe_camera(camera: Camera) -> dict[str, Any]:
         "world_to_camera": camera.world_to_camera.round(9).tolist(),
         "start_time": float(camera.start_time),
     }
-    entry |= {"lens": camera.lens} if camera.lens != "pinhole" else {}
+    entry |= {"lens": camera.lens} if camera.lens != "pinhole" or _seems_fisheye(camera) else {}
     entry |= {"mirrored": True} if camera.mirrored else {}
     return entry | ({"fps": float(camera.fps)} if camera.fps else {})
 
@@ -120,6 +128,16 @@ def _follow(entry: Entry) -> Entry:
     return read_document(path)
 
 
+def _fields(entry: Entry) -> dict[str, Entry]:
+    if entry.is_mapping and list(named := entry.mapping()) == ["cam0"]:  # Kalibr's
+        entry = named["cam0"]
+    fields = entry.fields(_KEYS, _SYNONYMS, _REPORT)
+    model = fields.get("xi") or fields.get("camera_model")
+    if model and (model.text or "").lower() != "pinhole":
+        raise model.error("this model of a lens is not known; calibrate it with cv2.fisheye")
+    return fields
+
+
 def _lens(fields: dict[str, Entry]) -> str | None:
     """The lens that is named in our words, OpenCV's or those of ROS, if any is."""
     named: dict[str, Entry] = {}
@@ -132,8 +150,8 @@ def _lens(fields: dict[str, Entry]) -> str | None:
     if entry := fields.get("fisheye_model"):
         named["fisheye" if entry.flag() else "pinhole"] = entry
     if entry := fields.get("distortion_model"):
-        if entry.text not in ("plumb_bob", "rational_polynomial", *_FISHEYE_MODELS):
-            raise entry.error("expected plumb_bob, rational_polynomial or equidistant")
+        if entry.text not in (*_PINHOLE_MODELS, *_FISHEYE_MODELS):
+            raise entry.error(f"expected {', '.join(_PINHOLE_MODELS)} or equidistant")
         named["fisheye" if entry.text in _FISHEYE_MODELS else "pinhole"] = entry
     if len(named) > 1:
         raise [*named.values()][-1].error(f"the lens is said to be both {' and '.join(named)}")
@@ -157,6 +175,23 @@ def _field_of_view(entry: Entry, lens: str | None) -> float:
     return math.radians(degrees)
 
 
+def _seems_fisheye(camera: Camera) -> bool:
+    """`cv2.fisheye` gives four coefficients. A pinhole's last two of four are small."""
+    if len(camera.distortion) != 4 or not camera.distortion.any():
+        return False
+    is_wide = camera.size[0] / camera.intrinsics[0, 0] > math.radians(_WIDEST_LIKELY_PINHOLE)
+    return bool(is_wide or np.abs(camera.distortion[2:]).max() > _LARGEST_LIKELY_TANGENTIAL)
+
+
+def _doubt_pinhole(camera: Camera, entry: Entry) -> None:
+    if _seems_fisheye(camera):
+        message = (
+            f"{entry.place}: is taken for a pinhole, but its four coefficients seem to be those "
+            "of cv2.fisheye; add `lens: fisheye`, or confirm it with `lens: pinhole`"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _size(fields: dict[str, Entry]) -> tuple[int, int] | None:
     if "size" in fields:
         sides = fields["size"].items()
@@ -170,7 +205,11 @@ def _size(fields: dict[str, Entry]) -> tuple[int, int] | None:
 
 
 def _intrinsics(entry: Entry, size: tuple[int, int]) -> np.ndarray:
-    matrix = entry.array(3, 3)
+    if len(values := entry.numbers()) == 4:
+        fx, fy, cx, cy = values
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+    else:
+        matrix = entry.array(3, 3)
     if not np.allclose(matrix[2], [0, 0, 1]) or min(matrix[0, 0], matrix[1, 1]) <= 0:
         raise entry.error("expected [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]; is it transposed?")
     if not (1 <= matrix[0, 2] <= size[0] and 1 <= matrix[1, 2] <= size[1]):

@@ -1,9 +1,11 @@
-"""YAML, JSON and OpenCV's XML as people save them, with a line number on every value."""
+"""YAML, JSON, OpenCV's XML and NumPy's .npz as people save them, with a place on every value."""
 
 import difflib
 import math
 import re
 import warnings
+import zipfile
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +15,7 @@ from xml.parsers import expat
 import numpy as np
 import yaml
 
-from dswtorch.data.decoding import read_text
+from dswtorch.data.decoding import check_file, read_text
 from dswtorch.errors import InputError, InputWarning
 
 MAX_BYTES = 1_000_000
@@ -142,8 +144,10 @@ class Entry:
 
 
 def read_document(path: str | Path) -> Entry:
-    """The top entry of a YAML, JSON or XML file. No tag in the file is acted on."""
+    """The top entry of a YAML, JSON, XML or .npz file. No tag in the file is acted on."""
     path = Path(path)
+    if path.suffix.lower() == ".npz":
+        return held_document(_arrays(path), str(path))
     text = read_text(path, MAX_BYTES).translate(_TYPOGRAPHY).expandtabs(4)
     if re.match(r"\s*<(\?xml|opencv_storage)", text):
         return Entry(_xml_node(text.lstrip(), path), path)
@@ -178,6 +182,20 @@ def held_document(value: Any, name: str) -> Entry:
         return yaml.ScalarNode("", str(value))
 
     return Entry(node(value, 0), Path(name))
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    """What `numpy.savez` wrote, as OpenCV's tutorial for Python saves a calibration."""
+    check_file(path, MAX_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) <= MAX_BYTES:
+                with np.load(path, allow_pickle=False) as arrays:
+                    if all(max(one.shape, default=0) <= MAX_VALUES for one in arrays.values()):
+                        return dict(arrays)
+    except (zipfile.BadZipFile, zlib.error, ValueError, AttributeError, EOFError, MemoryError):
+        raise InputError(f"{path}: is damaged, or holds more than arrays of numbers") from None
+    raise InputError(f"{path}: holds more than 1 MB or {MAX_VALUES:,} values, the limit")
 
 
 def _xml_node(text: str, path: Path) -> yaml.Node:

@@ -39,13 +39,12 @@ def run_piped(request: Request, also: Sink) -> None:
             )
     rig, fps, camera = requests.rig_of(request), None, None
     rig.check_hears()
-    frames: Iterator[Frame] = iter(())
+    video = None
     if request["video"] is not None:
         video, fitted = open_video(request["video"], rig)
         named, fps, camera = rig.camera(video.path), video.fps, fitted
         cameras = {label: fitted if one is named else one for label, one in rig.cameras.items()}
         rig = replace(rig, cameras=cameras)
-        frames = (Frame(time - video.start_time, one) for time, one in video.frames(colour=True))
     audio = request["audio"]
     name = "standard input" if requests.is_standard(audio) else str(audio)
     if requests.is_standard(audio) and (sys.stdin is None or sys.stdin.isatty()):
@@ -61,6 +60,7 @@ def run_piped(request: Request, also: Sink) -> None:
         if requests.is_standard(request["output"]):  # the columns' names tell a reader: ready
             write(live.hear(np.empty((0, pipe.pcm.channels))))
         start = camera.start_time if camera else 0.0
+        frames = video.frames(live._follower.colour) if video else iter(())
         for rows in _play(pipe, frames, start, live, stack.enter_context(_gentle_interrupt())):
             write(rows)
             also(rows)
@@ -74,15 +74,15 @@ def _play(
     for block in pipe:
         heard += block.shape[1]
         while seen < heard / pipe.pcm.rate + LOOK_AHEAD and (frame := next(frames, None)):
-            seen = start + frame.time
-            yield live.see(frame.picture, frame.time)
+            seen = frame.time
+            yield live.see(frame.picture, frame.time - start)
         yield live.hear(block.T)
         if stop.is_set():
             break
     if not heard:
         raise InputError(f"{pipe.name}: is empty (no samples)")
     while not stop.is_set() and (frame := next(frames, None)):
-        yield live.see(frame.picture, frame.time)
+        yield live.see(frame.picture, frame.time - start)
     yield live.finish()
 
 

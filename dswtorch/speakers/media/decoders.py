@@ -34,6 +34,8 @@ _SHORTFALL = re.compile(
 )
 _STATES_ITS_LENGTH = ("WAV", "WAVEX", "RF64", "W64", "AIFF", "AU")
 _REORDERS = re.compile(rb"Lav[cf]|ffmpeg|opusenc|oggenc|GStreamer")
+_LOSSY = ("VORBIS", "OPUS", "MPEG_LAYER_II", "MPEG_LAYER_III")
+_LEAST_BIT_RATE = 16_000  # of a channel; with less, codecs give up the phase between channels
 _KEEPS_ORDER = re.compile(rb"libsndfile|SoX|libopus [\w.-]+\0\0\0\0")  # or libsndfile's Opus
 
 
@@ -112,6 +114,8 @@ def _with_header(path: Path, head: bytes) -> list[Source]:
     has_plain_samples = kind in _STATES_ITS_LENGTH and pcm.subtype in WIDTHS
     if has_plain_samples and (whole := _beyond_header(path, pcm, offset, frames)):
         return [whole]
+    if pcm.subtype in _LOSSY and frames:
+        _doubt_compression(path, 8 * path.stat().st_size * pcm.rate / frames, pcm.channels)
     return [Source(str(path), pcm.channels, pcm.rate, frames / pcm.rate, partial(_plain, path))]
 
 
@@ -119,7 +123,12 @@ def _with_header(path: Path, head: bytes) -> list[Source]:
 def _sound_file(path: Path) -> Iterator[tuple[soundfile.SoundFile, int]]:
     """The file, and where its samples begin. By name, any `.raw` would count as headerless."""
     with path.open("rb") as file:
-        nameless = SimpleNamespace(readinto=file.readinto, seek=file.seek, tell=file.tell)
+
+        def seek(offset: int, whence: int) -> None:
+            with suppress(OSError, ValueError):  # a length that was never filled in is absurd
+                file.seek(offset, whence)
+
+        nameless = SimpleNamespace(readinto=file.readinto, seek=seek, tell=file.tell)
         with soundfile.SoundFile(nameless) as sound:
             yield sound, file.tell()
 
@@ -145,6 +154,15 @@ def _is_reordered(path: Path, head: bytes, pcm: Pcm) -> bool:
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     return True
+
+
+def _doubt_compression(path: Path, bit_rate: float, channels: int) -> None:
+    if channels > 1 and 0 < bit_rate < _LEAST_BIT_RATE * channels:
+        message = (
+            f"{path}: is compressed to {bit_rate / channels / 1000:.0f} kbit/s a channel, which "
+            "blurs the delays between them, so its directions may be wrong"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _beyond_header(path: Path, pcm: Pcm, offset: int, frames: int) -> Source | None:
@@ -221,7 +239,10 @@ def _tracks(path: Path) -> list[Source]:
     sources = []
     for track, (channels, rate) in layouts.items():
         with open_container(path) as container:
-            duration = packet_spans(container, container.streams.audio[track], path)[-1][1]
+            stream = container.streams.audio[track]
+            duration, codec = packet_spans(container, stream, path)[-1][1], stream.codec_context
+            if not codec.codec.lossless:  # the file's rate is no less than any one track's
+                _doubt_compression(path, codec.bit_rate or container.bit_rate, channels)
         pieces = partial(_demuxed, path, track, channels, rate)
         sources.append(Source(str(path), channels, rate, duration, pieces))
     return sources

@@ -1,6 +1,7 @@
 """Pictures from a video file or from memory, as a player shows them, with their time stamps."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,14 +9,16 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 from av import VideoFrame
+from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
-from dswtorch.errors import InputError
+from dswtorch.errors import InputError, InputWarning
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.media.containers import open_container, origin, packet_spans
 
 _NEARLY_SQUARE = 1.01  # encoders make up for rounding a picture's sides with such pixels
 _MOST_STRETCH = 8
+_TWO_VIEWS = (1, 2)  # FFmpeg's numbers for side by side, and for one above the other
 
 
 class Frame(NamedTuple):
@@ -30,12 +33,16 @@ class Video:
     `stretch` (2,) is how much wider and higher they are than the stored ones, once upright.
     """
 
+    _is_spherical = False  # by the file's own account
+
     def __init__(self, path: str | Path, start_time: float = 0.0) -> None:
         self.path, self.start_time = Path(path), start_time
         with open_container(self.path) as container:
             if not container.streams.video:
                 raise InputError(f"{path}: has no picture")
             stream = container.streams.video[0]
+            if (tracks := sum(bool(one.average_rate) for one in container.streams.video)) > 1:
+                self._warn(f"has {tracks} tracks of pictures, of which the first is used")
             self.fps = float(stream.guessed_rate or stream.average_rate or 25)  # nominal
             if container.format.name in ("h264", "hevc"):
                 raise InputError(f"{path}: is a bare stream with no time stamps; put it in an MP4")
@@ -43,9 +50,14 @@ class Video:
             spans = packet_spans(container, stream, self.path)
         self.count, self.duration = len(spans), max(end for _, end in spans)
         with open_container(self.path) as container:
-            if (first := next(container.decode(video=0), None)) is None:
+            if (first := next(_decode(container), None)) is None:
                 raise InputError(f"{path}: is truncated or damaged: no frame can be decoded")
             self._turn, stored = _display_turn(first), np.array([first.width, first.height])
+            self._is_spherical = bool(_side_data(first, "SPHERICAL"))
+            if int.from_bytes(_side_data(first, "STEREO3D")[:4], "little") in _TWO_VIEWS:
+                self._warn(
+                    "has two eyes' views in each picture, but is read as one; crop it to one"
+                )
         if max(shape, 1 / shape) > _MOST_STRETCH:
             raise InputError(
                 f"{path}: is damaged: it states pixels {shape:g} times as wide as high"
@@ -61,6 +73,8 @@ class Video:
 
     def fit(self, camera: Camera) -> Camera:
         """`camera` for these pictures. It may have been calibrated on the stored ones."""
+        if self._is_spherical and camera.lens == "pinhole":
+            self._warn("says that it is a panorama, so its camera needs `lens: equirectangular`")
         return camera.resized(self.size, str(self.path), self.stretch[0] / self.stretch[1])
 
     def frames(self, colour: bool = False) -> Iterator[Frame]:
@@ -69,7 +83,7 @@ class Video:
         with open_container(self.path) as container:
             offset = self.start_time - origin(container)
             container.streams.video[0].codec_context.thread_type = "AUTO"
-            for frame in container.decode(video=0):
+            for frame in _decode(container):
                 if frame.time is not None:
                     time = frame.time + offset
                 else:
@@ -79,6 +93,9 @@ class Video:
                 previous, kind = time, "rgb24" if colour else "gray"
                 pixels = reformatter.reformat(frame, size[0], size[1], kind).to_ndarray()
                 yield Frame(time, _turned(pixels, self._turn))
+
+    def _warn(self, doubt: str) -> None:
+        warnings.warn(f"{self.path}: {doubt}", InputWarning, stacklevel=3)
 
 
 class HeldVideo(Video):
@@ -122,10 +139,21 @@ def as_picture(given: Any, colour: bool, name: str) -> np.ndarray:
     return cv2.cvtColor(picture, cv2.COLOR_GRAY2RGB if colour else cv2.COLOR_RGB2GRAY)
 
 
+def _decode(container: InputContainer) -> Iterator[VideoFrame]:
+    # Otherwise FFmpeg leaves part of a left margin on, to keep its memory aligned.
+    container.streams.video[0].codec_context.options = {"flags": "+unaligned"}
+    return container.decode(video=0)
+
+
+def _side_data(frame: VideoFrame, kind: str) -> bytes:
+    data = frame.side_data.get(kind)
+    return b"" if data is None else bytes(data)
+
+
 def _display_turn(frame: VideoFrame) -> np.ndarray:
     """(2, 2): the turn or reflection that takes a stored pixel's offset to where it is shown."""
-    data = frame.side_data.get("DISPLAYMATRIX")
-    matrix = np.eye(3) if data is None else np.frombuffer(bytes(data), np.int32).reshape(3, 3)
+    data = _side_data(frame, "DISPLAYMATRIX")
+    matrix = np.frombuffer(data, np.int32).reshape(3, 3) if data else np.eye(3)
     if np.linalg.det(matrix[:2, :2]) == 0:
         return np.eye(2)
     left, _, right = np.linalg.svd(matrix[:2, :2].T)  # FFmpeg has put its scale in the pixel shape

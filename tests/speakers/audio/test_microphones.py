@@ -37,6 +37,8 @@ FAULTS = {
     "polarity": (lambda x: -x[1], "channel 2 is of opposite polarity"),
     "dies": (lambda x: x[1] * (TIME < 1), "channel 2 is silent"),
     "rubs": (lambda x: x[1] + NOISE[6] * (TIME % 0.6 > 0.45), "channel 2 is"),
+    "covered": (lambda x: sosfilt(butter(2, 400, fs=16e3, output="sos"), x[1]), "2 is muffled"),
+    "clipped": (lambda x: np.clip(100 * x[1], -1, 1), "channel 2 is clipped"),
     "quiet": (lambda x: x[1] / 50, None),
     "offset": (lambda x: x[1] + 0.5, None),
 }
@@ -84,6 +86,11 @@ def test_a_copy_with_some_noise_is_named_and_nobody_else_is_blamed(count, remedy
     samples[1] = samples[0] + 1e-4 * NOISE[6]
     messages = [one for one in listen(samples, Rig(microphones))[2] if "delays" not in one]
     assert messages == [f"audio: channels 1, 2 are nearly copies, and are {remedy}"]
+
+
+def test_a_stereo_pair_spread_over_four_channels_gives_no_direction():
+    _, azimuth, messages = listen(heard(SQUARE)[[0, 1, 0, 1]], Rig(SQUARE))
+    assert np.isnan(azimuth).all() and "channels 1, 2, 3, 4 are copies" in messages[0]
 
 
 def test_hiss_that_leaves_only_the_bass_is_named():

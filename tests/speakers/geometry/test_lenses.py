@@ -104,6 +104,33 @@ def test_other_names_and_a_placement_beside_the_file(tmp_path):
     np.testing.assert_allclose(unturned.project(POINTS), ros.project(POINTS))
 
 
+def test_numpys_and_kalibrs_files_and_a_fisheye_that_does_not_say_so(tmp_path):
+    views = {"ret": 0.3, "rvecs": np.zeros((9, 3, 1)), "tvecs": np.ones((9, 3, 1))}
+    np.savez(tmp_path / "B.npz", mtx=MATRIX, dist=BENT[:, None], **views)
+    (tmp_path / "camchain.yaml").write_text(
+        f"cam0:\n  camera_model: pinhole\n  distortion_coeffs: {BENT.tolist()}\n"
+        "  distortion_model: equidistant\n  intrinsics: [230, 228, 322, 238]\n"
+        "  resolution: [640, 480]\n  rostopic: /cam0/image_raw\n"
+    )
+    saved = {"calibration": tmp_path / "B.npz", "size": [640, 480]}
+    expected = cv2.fisheye.projectPoints(LOCAL, STILL, STILL, MATRIX, BENT)[0][:, 0]
+    for entries in (saved | {"lens": "fisheye"}, {"calibration": tmp_path / "camchain.yaml"}):
+        np.testing.assert_allclose(camera_of(**entries).project(POINTS), expected, atol=0.01)
+    with pytest.warns(InputWarning, match="B.npz, mtx.*cv2.fisheye"):
+        camera_of(**saved)
+    write_rig(as_rig({"camera": saved | {"lens": "pinhole"}}), tmp_path / "rig.yaml")
+    assert read_rig(tmp_path / "rig.yaml").camera().lens == "pinhole"
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"), [(np.array([{}]), "more than arrays"), (np.zeros(10**6), "the limit")]
+)
+def test_a_bad_npz_file_gets_its_cause(tmp_path, array, cause):
+    np.savez_compressed(tmp_path / "a.npz", mtx=array)
+    with pytest.raises(InputError, match=cause):
+        camera_of(calibration=tmp_path / "a.npz")
+
+
 def test_a_fisheyes_polynomial_does_not_fold_back():
     camera = camera_of(K=MATRIX, D=[-0.1, 0, 0, 0], size=[640, 480], lens="fisheye")
     assert np.isnan(camera.project(np.array([-1, 0.2, 0]))).all()
@@ -121,6 +148,8 @@ def test_a_wide_lens_with_no_name_is_doubted():
         ({"fov_deg": 6.28, "lens": "equirectangular"}, "radians"),
         ({"fov_deg": 180, "lens": "dual fisheye"}, "expected one of"),
         ({"fov_deg": 180, "lens": "fisheye", "fisheye_model": 0}, "both fisheye and pinhole"),
+        ({"K": MATRIX, "D": BENT, "size": [640, 480], "xi": 1.1}, "xi: this model"),
+        ({"intrinsics": [1, 230, 228, 322, 238], "camera_model": "omni"}, "not known"),
         ({"fov_deg": 60, "mirrored": "left"}, "true or false"),
         ({"K": MATRIX, "D": [0.1] * 5, "size": [640, 480], "fisheye_model": 1}, "4 coefficients"),
     ],

@@ -54,6 +54,25 @@ def test_an_ogg_file_of_unknown_make_is_doubted(tmp_path):
         assert order(path) == list(range(6))
 
 
+@pytest.mark.parametrize(("codec", "name"), [("libopus", "a.opus"), ("aac", "a.m4a")])
+def test_too_few_bits_for_the_delays_are_named(tmp_path, codec, name):
+    noise = np.random.default_rng(0).normal(0, 0.1, (4, 48_000))
+    read(encode_sound(tmp_path / name, [noise], codec, "quad", bit_rate=256_000))
+    with pytest.warns(InputWarning, match="kbit/s a channel"):
+        read(encode_sound(tmp_path / name, [noise], codec, "quad", bit_rate=48_000))
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_wave64_that_was_written_to_a_pipe(tmp_path):
+    data = bytearray(
+        encode_sound(tmp_path / "a.w64", [tones(2)], "pcm_s16le", "stereo").read_bytes()
+    )
+    at = data.index(b"data") + 16
+    data[16:24], data[at : at + 8] = b"\xff" * 8, b"\xff" * 7 + b"\x7f"
+    (tmp_path / "a.w64").write_bytes(data)
+    np.testing.assert_allclose(read(tmp_path / "a.w64"), tones(2), atol=1e-4)
+
+
 @pytest.mark.parametrize(("codec", "name"), [("pcm_s24le", "a.mka"), ("wavpack", "a.wv")])
 def test_sixteen_channels(tmp_path, codec, name):
     path = encode_sound(tmp_path / name, [tones(16)], codec, "hexadecagonal")

@@ -2,10 +2,11 @@ from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
 
+import av
 import numpy as np
 import pytest
 
-from dswtorch.errors import InputError
+from dswtorch.errors import InputError, InputWarning
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.media.decoders import open_sources
 from dswtorch.speakers.media.frames import Frame, Video
@@ -60,6 +61,49 @@ def test_a_calibration_fits_stretched_pixels_as_stored_or_as_shown(tmp_path, cal
     np.testing.assert_allclose(video.fit(camera).project(corner), [[-0.5, -0.5]])
 
 
+def write_h264(path, settings="", tracks=1):
+    with av.open(str(path), "w") as container:
+        options = {"x264-params": settings}
+        streams = [container.add_stream("libx264", 25, options) for _ in range(tracks)]
+        for stream in streams:
+            stream.codec_context.height, stream.codec_context.width = SPOTTED.shape
+        for stream in streams:
+            frame = av.VideoFrame.from_ndarray(SPOTTED, "gray")
+            container.mux([*stream.encode(frame), *stream.encode()])
+    return path
+
+
+def test_a_margin_that_players_cut_off_is_cut_off(tmp_path):
+    video = Video(write_h264(tmp_path / "a.mp4", "crop-rect=12,0,0,0"))
+    assert video.size == (52, 48)
+    assert spot(next(video.frames()).picture) == pytest.approx([10, -8], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "tracks", "doubt"), [("frame-packing=3", 1, "two eyes"), ("", 2, "2 tracks")]
+)
+def test_a_file_with_two_views_is_doubted(tmp_path, settings, tracks, doubt):
+    with pytest.warns(InputWarning, match=doubt):
+        Video(write_h264(tmp_path / "a.mp4", settings, tracks))
+
+
+@pytest.mark.filterwarnings("error::dswtorch.errors.InputWarning")
+def test_a_file_that_says_it_is_a_panorama_is_no_pinholes(tmp_path):
+    data = bytearray(write_h264(tmp_path / "a.mp4").read_bytes())
+    tags = {"Spherical": "true", "Stitched": "true", "StitchingSoftware": "a"}
+    tags["ProjectionType"] = "equirectangular"
+    text = "".join(f"<GSpherical:{key}>{value}</GSpherical:{key}>" for key, value in tags.items())
+    box = b"uuid" + bytes.fromhex("ffcc8263f8554a938814587a02521fdd") + text.encode()
+    for name in (b"moov", b"trak"):  # each grows by the box, which goes first in the track
+        at = data.rindex(name)
+        data[at - 4 : at] = (int.from_bytes(data[at - 4 : at]) + 4 + len(box)).to_bytes(4)
+    data[at + 4 : at + 4] = (4 + len(box)).to_bytes(4) + box
+    (tmp_path / "a.mp4").write_bytes(data)
+    Video(tmp_path / "a.mp4").fit(Camera.from_fov(6.0, lens="equirectangular"))
+    with pytest.warns(InputWarning, match="lens: equirectangular"):
+        Video(tmp_path / "a.mp4").fit(Camera.from_fov(1.0))
+
+
 def test_tags_in_an_old_encoding_do_no_harm(tmp_path):
     path = write_media(tmp_path / "a.avi", blank_pictures(2), [0, 0.04])
     path.write_bytes(path.read_bytes().replace(b"Lavf", b"B\xfcro"))
@@ -76,6 +120,7 @@ def test_a_truncated_video_is_refused(tmp_path, suffix):
         Video(path)
 
 
+@pytest.mark.filterwarnings("ignore:.*kbit/s a channel")
 @pytest.mark.parametrize("start", [0.5, -0.25])
 def test_written_sound_stays_in_step_with_the_picture(tmp_path, start):
     click = np.zeros((4, 44_100 * 2), np.float32)
