@@ -60,7 +60,7 @@ def read(path: str | Path) -> dict[str, Any]:
     return stored
 
 
-def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     """The config of `stored`, with the settings that later formats added."""
     config = stored["config"]
     if stored["format_version"] == 1:
@@ -79,7 +79,7 @@ def load(path: str | Path | None = None, *, trust_code: bool = False) -> Tracker
     stored = read(path)
     try:
         with torch.random.fork_rng(devices=[]):  # building draws weights that are replaced anyway
-            tracker = build_tracker(_migrated(stored), Layout(**stored["layout"]), trust_code)
+            tracker = build_tracker(migrated(stored), Layout(**stored["layout"]), trust_code)
         tracker.load_state_dict(stored["tracker"])
         tracker.baselines = stored["baselines"]
     except InputError as error:

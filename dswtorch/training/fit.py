@@ -18,7 +18,7 @@ from dswtorch.training.data import Sequences, Tables
 from dswtorch.training.loop.allocation import reusing_memory
 from dswtorch.training.loop.callbacks import KeepBestAndLast, KeepSettings
 from dswtorch.training.loop.display import ShowTrack
-from dswtorch.training.loop.folder import BEST, LAST, last_checkpoint
+from dswtorch.training.loop.folder import BEST, LAST, as_begun, last_checkpoint
 from dswtorch.training.loop.task import Task
 from dswtorch.training.loop.trainer import make_trainer, without_lightnings_advice
 from dswtorch.training.module import TrackerTraining
@@ -73,6 +73,7 @@ def fit(
     Gives the validation errors ("learned", "ekf", "oracle"), or None in all but the first process.
     """
     check_settings(config)
+    config = as_begun(folder, config)
     task = TrackerTraining(Sequences(storable(config), tables))
     ended = fit_task(task, config, folder, [ShowTrack()], quiet)
     return None if ended is None else {"learned": ended.best} | ended.last["references"]

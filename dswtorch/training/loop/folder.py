@@ -1,22 +1,51 @@
 """A run's folder: whether a run may start in it, and what there is to go on from."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from dswtorch.errors import InputError
+from dswtorch.errors import InputError, InputWarning
 from dswtorch.files import atomic_path
 from dswtorch.tracking import checkpoint
 
 BEST, LAST, SETTINGS = "best.ckpt", "last.ckpt", "config.yaml"
 _MAY_CHANGE_ON_RESUME = ("output_dir", "resume", "trainer", "patience")
+_OTHER_DEFAULTS_THEN = ("steering", "batch", "optimizer", "augmentation")
+_BEGUN_BY = "begun_by"
 
 
 def write_settings(config: Mapping[str, Any], folder: Path) -> None:
     with atomic_path(folder / SETTINGS) as draft:
         draft.write_text(yaml.safe_dump(dict(config), sort_keys=False), encoding="utf-8")
+
+
+def as_begun(folder: Path, config: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`config`, with the settings that `folder` holds if it resumes a run of version 0.1.
+
+    The command that began that run meets other defaults today.
+    """
+    if not (config["resume"] and (folder / SETTINGS).is_file()):
+        return config
+    earlier = _read_settings(folder / SETTINGS)
+    if "floor" in earlier and _BEGUN_BY not in earlier:
+        return config
+    earlier = checkpoint.migrated({"format_version": 1, "config": earlier})
+    kept = {
+        key: earlier[key] and (config[key] or {}) | earlier[key]
+        for key in (*_OTHER_DEFAULTS_THEN, "floor")
+    }
+    epochs = max(one["trainer"].get("max_epochs") or -1 for one in (config, earlier))
+    warnings.warn(
+        f"{folder}: was begun by dswtorch 0.1, and goes on to {epochs} epochs with its own "
+        f"{', '.join(_OTHER_DEFAULTS_THEN)} settings. For today's tracker, train in a new folder",
+        InputWarning,
+        stacklevel=2,
+    )
+    trainer = config["trainer"] | {"max_epochs": epochs}
+    return {**config, **kept, "trainer": trainer, _BEGUN_BY: "0.1"}
 
 
 def last_checkpoint(
@@ -39,12 +68,8 @@ def last_checkpoint(
     if SETTINGS not in held:
         raise InputError(f"{folder}: holds {held[0]} but no {SETTINGS}, so it cannot be resumed")
     last = checkpoint.read(folder / LAST) if LAST in held else None
-    if last and last["format_version"] < checkpoint.FORMAT_VERSION:
-        raise InputError(
-            f"{folder}: was trained by an earlier dswtorch, and this one cannot go on with it. "
-            "Its checkpoints still load; to train anew, choose another output_dir"
-        )
-    compared = {key: value for key, value in config.items() if key not in _MAY_CHANGE_ON_RESUME}
+    free = _MAY_CHANGE_ON_RESUME + (_OTHER_DEFAULTS_THEN if _BEGUN_BY in config else ())
+    compared = {key: value for key, value in config.items() if key not in free}
     for key, before, now in _differences(_read_settings(folder / SETTINGS), compared):
         raise InputError(
             f"{folder}: was started with {key}={before}, not {now}; "

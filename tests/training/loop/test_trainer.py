@@ -194,18 +194,17 @@ def test_a_finished_run_goes_on_if_its_limit_is_raised(train, tmp_path, first, t
     assert changed == (steps[0] != steps[1])
 
 
-def test_a_run_of_the_first_release_goes_on_or_is_refused_whole(tmp_path):
+def test_a_run_of_the_first_release_goes_on_as_it_was_begun(tmp_path):
     folder = shutil.copytree(RELEASED, tmp_path / "run")
-    config = settings("resume=true", "network=logistic", "trainer.max_epochs=2")
-    if checkpoint.FORMAT_VERSION == 1:
-        fit(config, folder, quiet=True)
-        assert checkpoint.read(folder / "last.ckpt")["global_step"] == 6
-    else:
-        with pytest.raises(dsw.InputError, match=r"earlier dswtorch.*checkpoints still load"):
+    for asked, steps in ((1, 6), (3, 9)):  # it was begun for two epochs, and stopped after one
+        config = settings("resume=true", "network=logistic", f"trainer.max_epochs={asked}")
+        with pytest.warns(dsw.InputWarning, match="begun by dswtorch 0.1"):
             fit(config, folder, quiet=True)
-        assert all((folder / x.name).read_bytes() == x.read_bytes() for x in RELEASED.iterdir())
-    for name in ("best.ckpt", "last.ckpt"):
-        assert dsw.load(folder / name).streams == ["audio", "video"]
+        assert checkpoint.read(folder / "last.ckpt")["global_step"] == steps
+    begun = dsw.load(folder / "last.ckpt").config
+    assert (begun["steering"]["safe"], begun["optimizer"]["name"]) == (False, "adamw")
+    with pytest.raises(dsw.InputError, match="started with seed=0"), pytest.warns(dsw.InputWarning):
+        fit(config | {"seed": 1}, folder, quiet=True)
 
 
 def test_ctrl_c_is_a_keyboard_interrupt_and_stays_in_force(train, tmp_path):
