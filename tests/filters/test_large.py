@@ -76,6 +76,17 @@ def test_a_vague_prior_and_a_precise_sensor_keep_their_digits_in_float32(weights
     assert_close(track.covariance[0, 0].diagonal()[:8], torch.full((8,), 1e-4), rtol=0.02, atol=0)
 
 
+def test_second_derivatives_are_those_of_finite_differences():
+    ekf = linear()
+    arguments = problem(ekf, batch=1, steps=2, missing=0)
+
+    def run(weights):
+        track = ekf(**arguments, weights=weights)
+        return track.mean.sum() + track.log_likelihood.sum()
+
+    assert torch.autograd.gradgradcheck(run, torch.ones(1, 2, 2, dtype=F64, requires_grad=True))
+
+
 def test_a_large_result_is_an_ordinary_tensor():
     array = new_array((3, 2**21), F64, torch.device("cpu"))
     assert array.is_contiguous() and not array._is_view() and array.data_ptr() % 64 == 0

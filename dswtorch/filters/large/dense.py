@@ -5,7 +5,8 @@ update then subtracts, so a belief also notes the worst `shrinkage`, which is wh
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,18 +44,43 @@ def moved(covariance: Tensor, transition: Tensor, noise: Tensor) -> Tensor:
     return torch.baddbmm(noise, transition.bmm(covariance), transition.mT)
 
 
-def whitening(cross: Tensor, matrix: Tensor, identity: Tensor) -> tuple[Tensor, Tensor]:
-    """The root L (B, K, K) of H P Hᵀ + I, and L⁻¹, from `cross` = H P and H (B, K, Dx)."""
-    root = torch.linalg.cholesky_ex(torch.baddbmm(identity, cross, matrix.mT))[0]
-    return root, torch.linalg.solve_triangular(root, identity, upper=False)
+def _inverse_root(matrix: Tensor, identity: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix)[0], identity, upper=False)
 
 
-def times(vectors: Tensor, matrices: Tensor, start: Tensor | None = None, sign: int = 1) -> Tensor:
-    """`start` + `sign` · `vectors` (B, 1, J) times `matrices` (B | 1, J, K)."""
-    if matrices.shape[0] < vectors.shape[0]:
-        product = vectors @ matrices[0]
-        return product if start is None else start.add(product, alpha=sign)
-    return vectors.bmm(matrices) if start is None else start.baddbmm(vectors, matrices, alpha=sign)
+class _InverseRoot(torch.autograd.Function):
+    """Its gradient is three products, where torch's would solve three triangular systems."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, identity: Tensor) -> Tensor:
+        inverse = _inverse_root(matrix, identity)
+        ctx.save_for_backward(inverse)
+        return inverse
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None]:
+        # For a symmetric dS, dW = −Φ(W dS Wᵀ) W, where Φ is the lower half with half the diagonal.
+        (inverse,) = ctx.saved_tensors
+        turned, size = inverse.mT, inverse.shape[-1]
+        half = seed.bmm(turned) * _minus_lower_half(size, inverse.dtype, inverse.device)
+        return turned.bmm(half).bmm(inverse), None
+
+
+@lru_cache(maxsize=64)
+def _minus_lower_half(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    ones = torch.ones(size, size, dtype=dtype, device=device)
+    return (ones.tril() + ones.tril(-1)) / -2
+
+
+def whitening(cross: Tensor, matrix: Tensor, identity: Tensor) -> Tensor:
+    """L⁻¹ (B, K, K) for the root L of H P Hᵀ + I, from `cross` = H P and H (B, K, Dx)."""
+    spread = torch.baddbmm(identity, cross, matrix.mT)
+    return (_InverseRoot.apply if spread.requires_grad else _inverse_root)(spread, identity)
+
+
+def pivots_of(inverses: Sequence[Tensor]) -> Tensor:
+    """The diagonals (..., ΣK) of the roots, from their `inverses` (..., K, K)."""
+    return torch.cat([inverse.diagonal(0, -2, -1) for inverse in inverses], -1).reciprocal()
 
 
 def absorbed(
@@ -63,21 +89,21 @@ def absorbed(
     blocks: Sequence[tuple[Tensor, Tensor, Tensor]],
     out: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """Update `mean` (B, 1, Dx) and `covariance` (B | 1, Dx, Dx), which may go `out`.
+    """Update a `covariance` (B, Dx, Dx), which may go `out`, and the N means that share it.
 
-    A block is y (B, 1, K) = H (B | 1, K, Dx) x + unit noise, and the identity (K, K). For each,
-    the list has the whitened innovation (B, 1, K) and the root of its covariance.
+    `mean` is (B, N, Dx). A block is y (B, N, K) = H (B, K, Dx) x + unit noise, and the identity
+    (K, K). For each, the list has the whitened innovation (B, N, K) and the `whitening`.
     """
     record: list[Tensor] = []
     for number, (target, matrix, identity) in enumerate(blocks, 1):
         cross = matrix.bmm(covariance)
-        root, inverse = whitening(cross, matrix, identity)
-        error = times(times(mean, matrix.mT, target, -1), inverse.mT)
+        inverse = whitening(cross, matrix, identity)
+        error = target.baddbmm(mean, matrix.mT, alpha=-1).bmm(inverse.mT)
         cross = inverse.bmm(cross)
-        mean = times(error, cross, mean)
+        mean = mean.baddbmm(error, cross)
         share = 0.5 if number == len(blocks) else 1  # for the symmetric sum below
         covariance = torch.baddbmm(covariance, cross.mT, cross, beta=share, alpha=-share)
-        record += error, root
+        record += error, inverse
     return mean, torch.add(covariance, covariance.mT, out=out), record
 
 
@@ -100,7 +126,7 @@ def identity_for(matrix: Tensor) -> Tensor:
 def normalized_innovation_squared(belief: Belief, innovation: Innovation) -> Tensor:
     """As `steps.normalized_innovation_squared`."""
     matrix = innovation.jacobian.expand(len(belief.mean), -1, -1)
-    inverse = whitening(matrix.bmm(belief.covariance), matrix, identity_for(matrix))[1]
+    inverse = whitening(matrix.bmm(belief.covariance), matrix, identity_for(matrix))
     return (inverse @ innovation.residual[..., None]).square().sum((-2, -1))
 
 
@@ -117,7 +143,7 @@ def update(
         torch.zeros_like(belief.mean)[:, None], belief.covariance, blocks
     )
     errors = torch.cat(record[::2], -1)[:, 0]
-    pivots = torch.cat([root.diagonal(0, -2, -1) for root in record[1::2]], -1)
+    pivots = pivots_of(record[1::2])
     worst = belief.shrinkage.maximum(shrinkage(pivots))
     normalizers = [one.log_normalizer for one in innovations]
     score = log_likelihood(errors, pivots, weights, normalizers)

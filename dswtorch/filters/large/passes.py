@@ -124,6 +124,8 @@ def _linear(system: System, prior: Belief, inputs: Inputs) -> tuple[Track, Tenso
     if scale is not None:
         noises = map(torch.mul, noises, _each_step(scale[..., None, None], 1))
     push, target = motion(origin, dt, control)[:, :, None], (_joined(targets) * pulls)[:, :, None]
+    if distinct < batch:  # the means become the rows of one matrix
+        mean, push, target = (part.transpose(0, -2) for part in (mean, push, target))
     blocks = zip(*_blocks(target, matrix, pulls, distinct), strict=False)
 
     learning = torch.is_grad_enabled() and any(
@@ -133,19 +135,19 @@ def _linear(system: System, prior: Belief, inputs: Inputs) -> tuple[Track, Tenso
     covariances = None if learning else new_array(shape, mean.dtype, mean.device)
     places = repeat(None) if covariances is None else covariances.unbind(1)
     history: list[Any] = []
-    steps = _each_step(move.mT, 1), _each_step(move, distinct), noises, _each_step(push, 1)
+    steps = _each_step(move.mT, distinct), _each_step(move, distinct), noises, _each_step(push, 1)
     for _, turned, move, noise, push, block, out in zip(range(length), *steps, blocks, places):  # noqa: B905
-        mean, covariance = dense.times(mean, turned, push), dense.moved(covariance, move, noise)
+        mean, covariance = push.baddbmm(mean, turned), dense.moved(covariance, move, noise)
         mean, covariance, record = dense.absorbed(mean, covariance, block, out)
         history.append((covariance, mean, *record))
 
     kept, *rest = zip(*history, strict=True)
     covariances = torch.stack(kept, 1) if covariances is None else covariances
     mean, *record = (torch.stack(part, 1) for part in rest)
-    errors = torch.cat(record[::2], -1)[:, :, 0]
-    pivots = torch.cat([root.diagonal(0, -2, -1) for root in record[1::2]], -1)
+    errors, pivots = torch.cat(record[::2], -1), dense.pivots_of(record[1::2])
+    mean, errors = (part.transpose(1, 2).reshape(batch, length, -1) for part in (mean, errors))
     track = Track(
-        mean[:, :, 0],
+        mean.contiguous(),
         covariances.expand(batch, -1, -1, -1),
         weights.expand(batch, length, -1).contiguous(),
         dense.log_likelihood(errors, pivots, weights, normalizers),
