@@ -11,7 +11,8 @@ from dswtorch.filters.safe.sensing import Model, Observed, bare, deviations
 _ROWS_IN_A_TICK = 5  # a stream's unit of time is a second, or so many rows if that is longer
 _LONGEST_ROW = 0.2  # in ticks: a row after a gap says no more than any other
 _STALE = 0.7  # ticks in which a silent stream loses its say
-_CHANCE_OF_FREEZING = 0.02
+_CHANCE_OF_FREEZING = 0.002
+_LEAST_REPEATING = 0.3  # a rounded stream repeats itself in spells, whenever the target slows
 _JITTER = 1.35  # a deviation of noise, over the geometric mean of the jumps that it makes
 
 
@@ -72,7 +73,7 @@ class Watch(nn.Module):
         age, reports = waited.where(~present, 0), memory.reports + present.to(dt.dtype)
         fresh = (-age / (_STALE * tick)).exp().where(reports > 0, 0)
 
-        by_chance = (memory.by_chance * memory.repeating).where(same, 1)
+        by_chance = (memory.by_chance * memory.repeating.clamp_min(_LEAST_REPEATING)).where(same, 1)
         by_chance = by_chance.where(present, memory.by_chance)
         sound = by_chance / (by_chance + _CHANCE_OF_FREEZING * (1 - by_chance))
         rate = (1 / (reports + 2)).clamp_min(0.01).where(present, 0) * sound
