@@ -19,6 +19,7 @@ _CALIBRATION_SHARE = 0.05
 _COVERAGE = 0.95
 _REGRET = 3.0  # the surcharge on an error above the floor's,
 _TOLERATED = 0.15  # beyond this logarithm. With none, copying the floor is the easiest way out.
+_SMALL_ERRORS = 2.0  # usual errors, below which a sequence counts more than its error alone
 _UPWARD_SHARE = 0.1  # of a squared error, where only the level one is scored
 _STEERED_SHARE = 0.5  # of its own error, from which it learns while the track is still the floor's
 
@@ -91,6 +92,8 @@ def loss(name: str, tracker: Tracker, outcome: Outcome, batch: Batch, alpha: flo
                 errors = errors + _REGRET * behind.clamp_min(0)
         else:  # in usual errors, so that one learning rate and clipping limit suit any unit
             errors = rmse(squares[kept], scored[kept], 0) / tracker.usual_variance[0].sqrt()
+            if steered is not None:  # the floor is hardest to beat where errors are small
+                errors = errors + _SMALL_ERRORS * (errors + 0.1).log()
         return errors.sum() / max(len(errors), 1)
 
     if name in ORACLE_LOSSES:
