@@ -1,56 +1,75 @@
 """Tracking from real UWB ranges, one run left out at a time, beside a gated EKF.
 
-python benchmarks/uwb.py [training overrides]
+python benchmarks/uwb.py [--seed N] [--no-outliers]
 """
 
+import argparse
+import itertools
 import os
-import shutil
 import sys
-import tempfile
+import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import torch
 
 import dswtorch as dsw
-from dswtorch.cli.app import compose
-from dswtorch.cli.train import plain_config
-from dswtorch.training.fit import fit
 from dswtorch.training.objectives import sequence_rmse
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def scores(left_out: Path, others: list[Path], folder: Path) -> tuple[float, float]:
-    """The RMSE of a tracker that never sees this run's truth, and of a gate started at it."""
-    for file in others:
-        shutil.copy(file, folder)
-    config = compose("train", ["experiment=uwb", f"data.path='{folder}'", *sys.argv[1:]])
-    fit(plain_config(config), folder / "run", quiet=True)
-    tracker, table = dsw.load(folder / "run" / "best.ckpt"), dsw.read_table(left_out)
+def blind(table: dsw.Table) -> dsw.Table:
+    kept = {name: x for name, x in table.columns.items() if not name.startswith("truth.")}
+    return dsw.Table(table.name, kept)
+
+
+def errors(tracker: dsw.Tracker, table: dsw.Table) -> dict[str, float]:
+    """The RMSE of trackers that never see the truth, and of a gate that starts at it."""
     batch = tracker.layout.batch([table])
-    blind = {name: x for name, x in table.columns.items() if not name.startswith("truth.")}
-    learned = tracker.track(dsw.Table(table.name, blind))
-    start = dsw.Gaussian(torch.cat([batch.truth[0, 0], torch.zeros(2)]), torch.eye(4))
-    arguments = tracker.filter_arguments(batch) | {"prior": start}
-    plain = dsw.DSWEKF(
-        dsw.ConstantVelocity(2, 1.0), {s: dsw.Range(2, 0.02) for s in tracker.streams}
-    )
-    gated = plain(weights=dsw.GateWeights(9.0), **arguments)
-    first, second = (sequence_rmse(tracker.layout, x, batch).item() for x in (learned, gated))
-    return first, second
+    start = torch.cat([batch.truth[0, 0].float(), torch.zeros(2)])
+    arguments = tracker.filter_arguments(batch) | {"prior": dsw.Gaussian(start, torch.eye(4))}
+    sensors = {stream: dsw.Range(2, 0.02) for stream in tracker.streams}
+    plain = dsw.DSWEKF(dsw.ConstantVelocity(2, 1.0), sensors)
+    tracks = {
+        "learned": tracker.track(blind(table)),
+        "adaptive": dsw.adaptive(table, experiment="uwb").track(blind(table)),
+        "gated": plain(weights=dsw.GateWeights(9.0), **arguments),
+    }
+    return {name: sequence_rmse(tracker.layout, x, batch).item() for name, x in tracks.items()}
+
+
+def largest_move(tracker: dsw.Tracker, table: dsw.Table) -> float:
+    """By three rows of one anchor that are 5, 45 or 5000 m too long, at five places."""
+    table = blind(table)
+    clean, moves = tracker.track(table).mean[0, :, :2], []
+    for stream, excess in itertools.product(tracker.streams, (5, 45, 5000)):
+        ranges = table.columns[f"{stream}.range"].copy()
+        heard = np.flatnonzero(np.isfinite(ranges))
+        for first in (np.linspace(0.1, 0.9, 5) * len(heard)).astype(int):
+            ranges[heard[first : first + 3]] += excess
+        spoiled = dsw.Table(table.name, table.columns | {f"{stream}.range": ranges})
+        moves.append((tracker.track(spoiled).mean[0, :, :2] - clean).norm(dim=-1).max().item())
+    return max(moves)
 
 
 def main() -> None:
-    runs, rows = sorted((DATA / "uwb").glob("*.csv")), []
-    if not runs:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-outliers", action="store_true")
+    chosen, rows = parser.parse_args(), {}
+    if not (runs := [dsw.read_table(file) for file in sorted((DATA / "uwb").glob("*.csv"))]):
         sys.exit(f"{DATA / 'uwb'}: holds no run; set DSWTORCH_DATA")
-    print(f"{'RMSE, m':10}{'learned':>9}{'gated':>9}")
+    warnings.simplefilter("ignore", dsw.InputWarning)
     for run in runs:
-        with tempfile.TemporaryDirectory() as folder:
-            rows.append(scores(run, [other for other in runs if other != run], Path(folder)))
-        print(f"{run.stem:10}{rows[-1][0]:9.3f}{rows[-1][1]:9.3f}", flush=True)
-    learned, gated = torch.tensor(rows).mean(0)
-    print(f"{'mean':10}{learned:9.3f}{gated:9.3f}")
+        others = [other for other in runs if other is not run]
+        tracker = dsw.train(others, experiment="uwb", seed=chosen.seed)
+        rows[run.name] = errors(tracker, run)
+        if not chosen.no_outliers:
+            rows[run.name]["largest move"] = largest_move(tracker, run)
+    found = pd.DataFrame(rows)
+    print("RMSE, m", found.assign(mean=found.mean(axis=1)).round(3), sep="\n")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from dswtorch.data.table import Table
 
 Rng = np.random.Generator
 
-MOTIONS = ("still", "walk", "steady", "legs", "swing", "seats")
+MOTIONS = ("still", "walk", "steady", "legs", "swing", "seats", "talk")
 FAULTS = {  # and the chance that a stream has each
     "outliers": 0.35,
     "gaps": 0.3,
@@ -67,6 +67,10 @@ def _path(rng: Rng, time: np.ndarray, motion: str) -> np.ndarray:
     if motion == "seats" or rng.random() < 0.1:
         turn = _stretches(rng, time, _between(rng, 2, 25) * slow)
         path += rng.uniform(-180, 180, turn[-1] + 1)[turn]
+    if motion == "talk":  # a few people take turns, so the target returns to where it was
+        turn = _stretches(rng, time, _between(rng, 1.5, 10) * slow)
+        seats = rng.uniform(-1, 1, rng.integers(2, 5)) * rng.choice([60, 180])
+        path += seats[rng.integers(1, len(seats), turn[-1] + 1).cumsum() % len(seats)][turn]
     return path
 
 

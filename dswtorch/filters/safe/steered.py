@@ -26,6 +26,7 @@ from dswtorch.filters.steps import Belief
 from dswtorch.filters.weighting import NIS_SCALE, SoftmaxWeights, apply_rule
 
 _GATE = 20.0  # on the normalised squared innovation; the weight is 0 at one and a half times this
+_CLOSE = 9.0  # the same, for a row to confirm the belief
 _RECENT = 0.3  # ticks: the memory of the share of rows that confirm the belief
 _CONFIRMED = 0.25  # the share below which the lead begins to pull
 _SILENCE = 0.2  # the power of a stream's freshness with which its word fades
@@ -103,8 +104,10 @@ class Steered(nn.Module):
         preferred = (row.confirmed - recent) * row.rhythm.alive * row.rhythm.fresh
         refuted = (4 * preferred.amax(-1) - 1).clamp(0.0, 1.0)
         within = (row.reach / squared.maximum(row.reach)).sqrt() * (1 - refuted)
-        kept = ((1 - row.adopt) * (within + free * (1 - within)))[:, None]
+        stays = (1 - row.adopt) * (1 - self._conceded(row, nis, weights, gains))
+        kept = (stays * (within + free * (1 - within)))[:, None]
         parts = (
+            ((kept * (1 - kept)).clamp_min(1e-12).sqrt() * away)[..., None],  # as in any mixture
             (kept + 1e-9).sqrt()[..., None] * root,
             (1 + 1e-6 - kept).sqrt()[..., None] * row.floor.root,
         )
@@ -122,15 +125,34 @@ class Steered(nn.Module):
         best = torch.stack([torch.zeros_like(row.dt), *locating], -1).amax(-1)
         return (2 * best / _CONFIRMED - 1).clamp(0.0, 1.0)
 
+    def _conceded(
+        self, row: Row, nis: list[Tensor], weights: list[Tensor], gains: list[float]
+    ) -> Tensor:
+        """(B,): the weight given to a position that fits the floor, and by no means the belief.
+
+        An update would take such a jump for noise, and creep after it.
+        """
+        given = [
+            (gain * weight * (squares.detach() / _GATE - 1).clamp(0.0, 1.0))[:, 0] * confirmed
+            for weight, gain, squares, confirmed, direct in zip(
+                weights, gains, nis, row.confirmed.unbind(-1), self.model.direct, strict=True
+            )
+            if direct
+        ]
+        return torch.stack([torch.zeros_like(row.dt), *given], -1).amax(-1).clamp_max(1)
+
     def _admit(self, mean: Tensor, recent: Tensor, row: Row) -> tuple[list[Tensor], Tensor]:
         """How far each stream's rows (B, J) may count, for a predicted `mean` (B, 1, Dx)."""
         surprises = self.model.confront(row.streams, Belief(mean, row.floor.root[:, None]))
         support, shares = [], []
         for m, (stream, surprise) in enumerate(zip(row.streams, surprises, strict=True)):
             squares = surprise.scaled((-row.floor_noise[:, m, None, None] / 2).exp()).misfit()[0]
-            near = (3 - 2 * squares[..., 0].detach() / _GATE).clamp(0.0, 1.0) * stream.present
+            near, close = (
+                (3 - 2 * squares[..., 0].detach() / gate).clamp(0.0, 1.0) * stream.present
+                for gate in (_GATE, _GATE if stream.is_set else _CLOSE)
+            )
             count = stream.total(stream.present.to(near.dtype))
-            shares.append(stream.total(near) / count.clamp_min(1))
+            shares.append(stream.total(close) / count.clamp_min(1))
             support.append(near.maximum(bare(row.orders[m].support)) * row.rhythm.alive[:, m, None])
         recent = recent * (-_SILENCE * row.rhythm.gap).exp()
         return support, torch.stack(shares, -1).lerp(recent, (-row.rhythm.span / _RECENT).exp())
