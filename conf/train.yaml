@@ -25,6 +25,7 @@ steering:  # what the network sees and sets
   motion: true  # set the process noise and the damping at each step
   calibration: true  # widen the reported covariance to fit the real error
   latency: false  # learn how late the measurements are, and report that far ahead
+  turn: false  # learn by how much a cluster of anchors is turned against the truth's axes
   set_hidden: 24  # the width of the network that weighs the rows of a set
   error_seconds: 0.0  # for how long a measurement's error lasts; closer reports share its weight
 

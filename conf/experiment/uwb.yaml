@@ -1,6 +1,6 @@
 # @package _global_
 # Ranges to ultra-wideband anchors. A few runs are easy to overfit, so little is learned: one
-# sensor for all anchors, the latency, and a small network that sees only the floor.
+# sensor for all anchors, the latency, the anchors' turn, and a small network that sees only the floor.
 defaults:
   - override /data: tables
   - override /model: ranges
@@ -16,6 +16,7 @@ steering:
   history: false
   correction: false
   latency: true
+  turn: true
 floor:
   agility: [1.0]
   damping: [0.1]

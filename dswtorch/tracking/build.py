@@ -111,6 +111,12 @@ def parts_of(config: Settings, layout: Layout, trust_code: bool) -> tuple[Any, .
             raise InputError(f"the noise_columns of {stream} must be one, or one for each number")
     if not steering.safe and (layout.is_log or layout.noise):
         raise InputError("sets, a control and noise_columns need steering.safe=true")
+    placed = not layout.sets and all(len(columns) > 1 for columns in layout.geometry.values())
+    if steering.turn and not (steering.safe and placed and motion.dims > 1):
+        raise InputError(
+            "steering.turn needs steering.safe=true, positions in a plane or in space, and "
+            "streams that are no sets and whose geometry_columns begin with their place"
+        )
     if layout.control and motion.control_size not in (None, len(layout.control)):
         raise InputError(
             f"model.control names {len(layout.control)} columns, but {type(motion).__name__} "

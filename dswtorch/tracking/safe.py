@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, softplus
+from torch.nn.functional import avg_pool1d, pad, softplus
 
 from dswtorch.data.batch import Batch
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.safe import floor, steered
 from dswtorch.filters.safe.hindsight import smooth_bank, smooth_path
-from dswtorch.filters.safe.sensing import bare, deviations, units
+from dswtorch.filters.safe.sensing import Observed, bare, deviations, units
 from dswtorch.filters.safe.summary import Summary, outer
 from dswtorch.filters.safe.watch import Rhythm
 from dswtorch.filters.scan import scan
@@ -46,6 +46,7 @@ class _Pass(NamedTuple):
     share: Tensor  # (B, T): the steered filter's part in the track
     speaks: Tensor  # (B, T): 0 for an untrained network
     familiar: Tensor  # (B, T)
+    held: tuple[Observed | None, ...]
 
 
 class SafeTracker(Tracker):
@@ -70,6 +71,7 @@ class SafeTracker(Tracker):
         # The powers of the floor's factors on each stream's noise, and on the process noise.
         start = torch.full((len(layout.streams) + 1,), float(self.floor_settings.reliance))
         self.reliance = nn.Parameter(start, requires_grad=self.floor_settings.reliance > 0)
+        self.turn = nn.Parameter(torch.zeros(())) if steering.turn else None
         prior = Gaussian(self.prior_mean, self.prior_covariance)
         filtering = steered.Steered(
             model_of(self.ekf, layout, prior), steering.reject, steering.mask
@@ -105,14 +107,16 @@ class SafeTracker(Tracker):
         return self._run(batch, state, weights_only)[:2]
 
     @torch.no_grad()
-    def watch(self, batch: Batch, state: State) -> tuple[Summary, Rhythm, evidence.Seen, State]:
+    def watch(
+        self, batch: Batch, state: State
+    ) -> tuple[Summary, Rhythm, evidence.Seen, floor.Bank, State]:
         """Run the floor, and make of it what the network sees."""
         streams, control = observed(self.layout, batch), self.control_of(batch)
-        found, rhythm, _, memory = self.floor(streams, batch.dt, control, state.floor)
+        found, rhythm, bank, memory = self.floor(streams, batch.dt, control, state.floor)
         undriven = batch.control[..., :1].isnan().to(batch.dt)
         row = evidence.Row(batch.dt, streams, batch.features, found, rhythm, undriven)
         noted, seen = scan(self.evidence_step, state.evidence, row, self.scan_backend)
-        return found, rhythm, seen, state._replace(floor=memory, evidence=noted)
+        return found, rhythm, seen, bank, state._replace(floor=memory, evidence=noted)
 
     def fit_sets(self, sample: Batch) -> None:
         """Take the scales of the sets' reliability columns from training data."""
@@ -129,7 +133,7 @@ class SafeTracker(Tracker):
             self.familiarity.low[self.signs.index(evidence.UNDRIVEN)] = 0
 
     def _run(self, batch: Batch, state: State, weights_only: bool) -> tuple[Outcome, State, _Pass]:
-        found, rhythm, seen, state = self.watch(batch, state)
+        found, rhythm, seen, bank, state = self.watch(batch, state)
         outputs, memory = self.network(seen.inputs, state.network)
         plain = len(self.streams) - len(self.layout.sets)
         commands = self.steering.decode(
@@ -143,8 +147,8 @@ class SafeTracker(Tracker):
             familiar = (1.5 - 2 * seen.strangeness.amax(-1)).clamp(0.0, 1.0)
             assert commands.share is not None
             share = speaks * familiar * commands.share
-            done = _Pass(found, row, result, commands, share, speaks, familiar)
-            own = self._ahead(result.belief.gaussian(), row)
+            done = _Pass(found, row, result, commands, share, speaks, familiar, bank.held)
+            own = self._turned(self._ahead(result.belief.gaussian(), row), done)
             steered_track = as_track(found._replace(weights=result.weights), row.streams, own)
             track = self._blend(as_track(found, row.streams), steered_track, done, weights_only)
             rows = tuple(
@@ -239,6 +243,16 @@ class SafeTracker(Tracker):
         ahead = self.ekf.motion(belief.mean, self.latency.to(row.dt).expand_as(row.dt), control)
         return belief._replace(mean=ahead)
 
+    def _turned(self, belief: Gaussian, done: _Pass) -> Gaussian:
+        """From the anchors' axes to the truth's, about the middle of those that were lately heard."""
+        if self.turn is None:
+            return belief
+        places = torch.cat([bare(cast(Observed, s).geometry)[..., :2] for s in done.held], 2)
+        heard = (1e3 * done.row.rhythm.fresh).clamp_max(1)[..., None]
+        arm = (heard * (belief.mean[..., None, :2] - places)).sum(2) / heard.sum(2).clamp_min(1)
+        shift = self.turn.to(arm) * torch.stack([-arm[..., 1], arm[..., 0]], -1)
+        return belief._replace(mean=belief.mean + pad(shift, (0, self.ekf.motion.size - 2)))
+
     def _blend(self, base: Track, own: Track, done: _Pass, weights_only: bool = False) -> Track:
         """The floor's track `base`, moved by the steered filter's share towards its `own`."""
         model, share = self.floor.model, done.share[..., None]
@@ -296,7 +310,7 @@ class SafeTracker(Tracker):
             row.control,
             row.process_scale,
         )
-        own = self._ahead(own, row)
+        own = self._turned(self._ahead(own, row), done)
         tracks = (causal._replace(mean=x.mean, covariance=x.covariance) for x in (base, own))
         base_track, own_track = tracks
         track = self._blend(base_track, own_track, done._replace(share=self._dissent(done)))

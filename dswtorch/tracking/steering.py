@@ -48,6 +48,7 @@ class Steering:
     safe: bool = False
     set_hidden: int = 1
     error_seconds: float = 0.0
+    turn: bool = False
 
     def sizes(self, streams: int, channels: int) -> list[int]:
         """How many outputs go to logits, slopes, corrections, motion, calibration and the floor."""

@@ -18,8 +18,9 @@ _NETWORKS = ("network.", "set_networks.")
 
 
 def _relative_rate(parameter: str) -> float:
-    """Noise has far to go, on a logarithmic scale; a sensor's scale is off by thousandths."""
-    return {"log_factor": 5.0, "log_scale": 0.03}.get(parameter.rpartition(".")[2], 1.0)
+    """Noise has far to go, on a logarithmic scale; a scale or a turn is off by thousandths."""
+    rates = {"log_factor": 5.0, "log_scale": 0.03, "turn": 0.05}
+    return rates.get(parameter.rpartition(".")[2], 1.0)
 
 
 class TrackerTraining(Task):

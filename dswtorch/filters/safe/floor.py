@@ -31,6 +31,7 @@ class Bank(NamedTuple):
 
     control: Tensor | None
     reports: Report
+    held: tuple[Observed | None, ...]  # (B, T, ...): each plain stream's last report
 
 
 class Floor(nn.Module):
@@ -124,7 +125,7 @@ class Floor(nn.Module):
         return (
             found,
             rhythm,
-            Bank(rows.control, reports),
+            Bank(rows.control, reports, held),
             Memory(watched, fixes, members, mixed, kept),
         )
 
