@@ -235,7 +235,7 @@ def forgiving(x):
         (lambda x: (1j * x).exp().real, "complex"),
         (lambda x: x * (x.detach().view(torch.int64) < 0), "another type"),
         (lambda x: x * torch.Tensor([x[0, 0].detach(), 1]), "copies a tensor's value"),
-        (lambda x: torch.distributions.Normal(x, 1).cdf(2 * x), "validate_args=False"),
+        (lambda x: torch.distributions.Normal(x, 1, True).cdf(2 * x), "validate_args=False"),
     ],
 )
 def test_what_cannot_be_traced_is_named_and_still_right(function, named):
