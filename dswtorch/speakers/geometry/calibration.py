@@ -18,7 +18,7 @@ _PLACEMENT = ("position", "yaw_deg", "pitch_deg")
 _KEYS = (
     *("fov_deg", "lens", "mirrored", "size", "intrinsics", "distortion", "world_to_camera"),
     *(*_PLACEMENT, "start_time", "fps", "calibration"),
-    *("image_width", "image_height", "distortion_model", "fisheye_model", "camera_model", "xi"),
+    *("image_width", "image_height", "distortion_model", "fisheye_model"),
 )
 _SYNONYMS = {
     **dict.fromkeys(("cameramatrix", "intrinsicmatrix", "k", "mtx"), "intrinsics"),
@@ -129,13 +129,15 @@ def _follow(entry: Entry) -> Entry:
 
 
 def _fields(entry: Entry) -> dict[str, Entry]:
-    if entry.is_mapping and list(named := entry.mapping()) == ["cam0"]:  # Kalibr's
-        entry = named["cam0"]
-    fields = entry.fields(_KEYS, _SYNONYMS, _REPORT)
-    model = fields.get("xi") or fields.get("camera_model")
-    if model and (model.text or "").lower() != "pinhole":
-        raise model.error("this model of a lens is not known; calibrate it with cv2.fisheye")
-    return fields
+    if list(written := entry.mapping()) == ["cam0"]:  # Kalibr's
+        return _fields(written["cam0"])
+    model = written["camera_model"].text if "camera_model" in written else None
+    if "xi" in written or model in ("omni", "ds", "eucm"):
+        key = written.get("xi") or written["camera_model"]
+        raise key.error("this model of a lens is not known; calibrate it with cv2.fisheye")
+    # Kalibr calls a fisheye a pinhole too, so that says no more than a comment.
+    notes = {"cameramodel": "comment"} if model == "pinhole" else {}
+    return entry.fields(_KEYS, _SYNONYMS | notes, _REPORT)
 
 
 def _lens(fields: dict[str, Entry]) -> str | None:

@@ -136,6 +136,11 @@ def test_a_fisheyes_polynomial_does_not_fold_back():
     assert np.isnan(camera.project(np.array([-1, 0.2, 0]))).all()
 
 
+def test_a_cameras_make_is_no_lens():
+    with pytest.warns(InputWarning, match="camera_model: ignored"):
+        assert camera_of(fov_deg=60, camera_model="C920").lens == "pinhole"
+
+
 def test_a_wide_lens_with_no_name_is_doubted():
     with pytest.warns(InputWarning, match="seldom a pinhole"):
         camera_of(fov_deg=150)
