@@ -20,12 +20,14 @@ def smooth(
     control: Tensor | None,
     process_scale: Tensor | None,
     backend: str = "auto",
+    added_root: Tensor | None = None,
 ) -> Gaussian:
     """Beliefs given the whole sequence, from `filtered` (B, T, ...).
 
     `dt`, `process_scale` and `valid` are (B, T), and `control` is (B, T, Du). With the gain
     G = P Fᵀ P⁻⁻¹, each step is xˢ = x + G (xˢ' − x⁻) and Pˢ = (P − G P⁻ Gᵀ) + G Pˢ' Gᵀ.
-    States are never wrapped, so an angle needs no special care.
+    States are never wrapped, so an angle needs no special care. `added_root` (B, T, Dx, K) is
+    that of further process noise on the way into each step.
     """
     if dt.shape[1] == 1:
         return filtered
@@ -37,6 +39,8 @@ def smooth(
 
     # The root of the joint covariance of the next state and this one holds all three terms.
     spread = steps.predicted_spread(earlier, motion, dt, control, scale)
+    if added_root is not None:
+        spread = torch.cat([spread, added_root[:, 1:]], -1)
     padded = torch.nn.functional.pad(earlier.root, (0, spread.shape[-1] - size))
     joint = steps.triangularize(torch.cat([spread, padded], -2))
     predicted_root = joint[..., :size, :size] + steps.TINY**0.5 * torch.eye(size).to(joint)

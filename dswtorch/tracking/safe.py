@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, pad, softplus
 from dswtorch.data.batch import Batch
 from dswtorch.filters.gaussian import Gaussian, Track
 from dswtorch.filters.safe import floor, steered
-from dswtorch.filters.safe.hindsight import smooth_bank, smooth_path
+from dswtorch.filters.safe.hindsight import smooth_bank, smooth_steered
 from dswtorch.filters.safe.sensing import Observed, bare, deviations, units
 from dswtorch.filters.safe.summary import Summary, outer
 from dswtorch.filters.safe.watch import Rhythm
@@ -301,16 +301,8 @@ class SafeTracker(Tracker):
         _, rhythm, bank, _ = self.floor(streams, batch.dt, control, state.floor, record=True)
         outcome, _, done = self._run(batch, state, weights_only=False)
         base = smooth_bank(model, bank, done.found, rhythm, batch.dt, self.scan_backend)
-        row, result, causal = done.row, done.result, outcome.track
-        own = smooth_path(
-            self.steered_step.model,
-            result.belief,
-            result.adopted < 0.3,
-            row.dt,
-            row.control,
-            row.process_scale,
-        )
-        own = self._turned(self._ahead(own, row), done)
+        own = smooth_steered(self.steered_step.model, done.row, done.result)
+        own, causal = self._turned(self._ahead(own, done.row), done), outcome.track
         tracks = (causal._replace(mean=x.mean, covariance=x.covariance) for x in (base, own))
         base_track, own_track = tracks
         track = self._blend(base_track, own_track, done._replace(share=self._dissent(done)))

@@ -6,6 +6,7 @@ from torch.utils import _pytree as pytree
 
 from dswtorch.filters import smoother
 from dswtorch.filters.gaussian import Gaussian
+from dswtorch.filters.safe import steered
 from dswtorch.filters.safe.floor import Bank
 from dswtorch.filters.safe.member import SCORE_TICKS, History
 from dswtorch.filters.safe.sensing import Model, for_each
@@ -15,6 +16,7 @@ from dswtorch.filters.scan import scan
 from dswtorch.filters.steps import Belief
 
 _LOOK_BACK = 1.5  # ticks for which a winner is followed through the time before it led
+_TAKEN_OVER = 0.3  # the share of the floor's belief from which the steered filter's path is cut
 
 
 class _Retrace(nn.Module):
@@ -48,14 +50,25 @@ def smooth_path(
     dt: Tensor,
     control: Tensor | None,
     process_scale: Tensor,
+    added_root: Tensor | None = None,
 ) -> Gaussian:
     """The smoother on `belief` (B, T), cut before each step that is not `joined` (B, T)."""
     turns = model.wrapped(belief.mean.double().diff(dim=1))
     unwrapped = torch.cat([belief.mean[:, :1].double(), turns], 1).cumsum(1)
     filtered = Belief(unwrapped, belief.root.double()).gaussian()
-    inputs = pytree.tree_map_only(Tensor, Tensor.double, (dt, control, process_scale))
+    inputs = dt, control, process_scale, "auto", added_root
+    inputs = pytree.tree_map_only(Tensor, Tensor.double, inputs)
     mean, covariance = smoother.smooth(filtered, model.motion, joined, *inputs)
     return Gaussian(model.wrapped(mean).to(dt), covariance.to(dt))
+
+
+def smooth_steered(model: Model, row: steered.Row, result: steered.Result) -> Gaussian:
+    """What it adopts of the floor counts as process noise, or the way back would blow that up."""
+    adopted = result.adopted.clamp(0.0, _TAKEN_OVER)[..., None, None]
+    away = model.wrapped(result.belief.mean - row.floor.mean)[..., None]
+    added = adopted.sqrt() * torch.cat([row.floor.root, away / (1 - adopted).sqrt()], -1)
+    joined = result.adopted < _TAKEN_OVER
+    return smooth_path(model, result.belief, joined, row.dt, row.control, row.process_scale, added)
 
 
 def smooth_bank(
