@@ -25,12 +25,16 @@ def errors(tracker: dsw.Tracker, table: dsw.Table, smooth: bool = False) -> pd.D
     return rows[len(rows) // 10 :].dropna()
 
 
+def bank_errors() -> pd.Series:
+    return pd.read_csv(DATA / "strangers" / "expected.txt", sep=r"\s+", index_col=0)["bank"]
+
+
 def main() -> None:
     if not (DATA / "strangers").is_dir():
         sys.exit(f"{DATA}: holds no strangers/; set DSWTORCH_DATA")
     warnings.simplefilter("ignore", dsw.InputWarning)
     tracker, rows = dsw.load(*sys.argv[1:2]), {}
-    bank = pd.read_csv(DATA / "strangers" / "expected.txt", sep=r"\s+", index_col=0)["bank"]
+    bank = bank_errors()
     for name in bank.index:
         table = dsw.read_table(DATA / "strangers" / f"{name}.csv")
         ways = {"learned": errors(tracker, table), "smoothed": errors(tracker, table, True)}

@@ -81,7 +81,7 @@ BAD_CAMERAS = {
 def test_a_bad_camera_does_not_drag_a_good_microphone(tracker, case):
     truth, video = BAD_CAMERAS[case]
     frame = tracker.track_frame(table(audio=truth + noise(2.0), video=video))
-    assert errors(frame, truth)[TIME > 16].max() < 5
+    assert errors(frame, truth)[TIME > 16].max() < 8  # four deviations of the microphone
     assert frame["video.weight"][TIME > 16].max() < 0.05
 
 
