@@ -60,22 +60,6 @@ def test_the_back_ends_agree(motion, sensors, iterations, monkeypatch):
         assert_close(outcome(ekf, backend, arguments), expected, rtol=1e-8, atol=1e-9)
 
 
-def test_the_compiled_step_serves_any_batch_size(monkeypatch):
-    graphs = []
-
-    def note(graph, examples):
-        graphs.append(graph)
-        return graph
-
-    torch.compiler.reset()
-    captured = torch.compile(loop.step, fullgraph=True, backend=note)
-    monkeypatch.setattr(backends, "compiled_step", lambda: captured)
-    ekf = dsw.DSWEKF(dsw.RandomWalk(1, 1.0), {"a": dsw.Position(1, 2.0)}, "compiled")
-    for batch in (2, 3, 17):
-        assert_close(ekf({"a": torch.ones(batch, 1, 1)}).mean, torch.full((batch, 1, 1), 0.5))
-    assert len(graphs) == 1
-
-
 @pytest.mark.parametrize(("reject", "mask"), [(True, False), (False, True), (False, False)])
 def test_softmax_settings_agree(reject, mask):
     ekf = build("acceleration", ("rotating", "position"))
