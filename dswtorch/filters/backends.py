@@ -107,8 +107,7 @@ def _reporting_step(
 @cache
 def compiled_step() -> Callable[..., Any]:
     """`loop.step` through `torch.compile`, which builds one graph for each model it meets."""
-    options: dict[str, Any] = {"recompile_limit": 256}
-    return torch.compile(loop.step, **options)
+    return torch.compile(loop.step)
 
 
 def _compiled_step(system: System, belief: Belief, row: Inputs) -> Any:
@@ -117,7 +116,8 @@ def _compiled_step(system: System, belief: Belief, row: Inputs) -> Any:
         torch._dynamo.maybe_mark_dynamic(tensor, 0)
         return tensor
 
-    return compiled_step()(system, *pytree.tree_map_only(Tensor, for_any_batch, (belief, row)))
+    with torch._dynamo.config.patch(recompile_limit=256):  # each model counts towards it
+        return compiled_step()(system, *pytree.tree_map_only(Tensor, for_any_batch, (belief, row)))
 
 
 def run(

@@ -48,7 +48,7 @@ def test_the_pairings_cover_every_model():
 @pytest.mark.parametrize(("motion", "sensors", "iterations"), PAIRINGS)
 def test_the_back_ends_agree(motion, sensors, iterations, monkeypatch):
     # The graph that "compiled" captures, without the minute that generating its C++ takes.
-    captured = torch.compile(loop.step, fullgraph=True, backend="eager", recompile_limit=256)
+    captured = torch.compile(loop.step, fullgraph=True, backend="eager")
     monkeypatch.setattr(backends, "compiled_step", lambda: captured)
     ekf = build(motion, sensors, iterations=iterations)
     arguments = problem(ekf, batch=19) | {
