@@ -158,6 +158,9 @@ def main() -> None:
                 f"{name:18}{1e3 * row.usual:9.2f}{row.usual / plain.usual:12.2f}"
                 f"{row.usual / softmax.usual:13.2f}{row.first:10.2f} s{difference:12.0e}"
             )
+    logits = problem[2]
+    alone = timed(lambda: torch.autograd.grad(logits.softmax(-1), logits, logits), chosen.seconds)
+    print(f"\nof the first row, torch's own softmax and its gradient: {1e3 * alone.usual:.2f} ms")
 
 
 if __name__ == "__main__":

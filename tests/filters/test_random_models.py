@@ -31,16 +31,22 @@ OPERATIONS = [
 
 
 class Formula(nn.Module):
-    """A few operations on the input, a parameter, a buffer and earlier results; then a layer."""
+    """A few operations on the input, a parameter, buffers and earlier results; then a layer."""
 
     def __init__(self, draw, inputs, outputs):
         super().__init__()
         self.gain, self.layer = nn.Parameter(torch.randn(inputs)), nn.Linear(inputs, outputs)
         self.register_buffer("shift", torch.randn(inputs))
+        self.register_buffer("mask", torch.rand(inputs) < 0.7)
+        self.register_buffer("order", torch.randperm(inputs))
         self.steps = [(draw.choice(OPERATIONS), draw.randrange(3 + i)) for i in range(2)]
 
     def forward(self, x):
-        values = [self.gain.expand_as(x), x + self.shift, x]
+        values = [
+            self.gain.expand_as(x),
+            x[..., self.order] + self.shift,
+            x.where(self.mask, 0.5 * x),
+        ]
         for operation, other in self.steps:
             values.append(operation(values[-1], values[other]))
         return self.layer(values[-1])

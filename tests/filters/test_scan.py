@@ -218,6 +218,7 @@ def forgiving(x):
 @pytest.mark.parametrize(
     ("function", "named"),
     [
+        (lambda x: x * ((x > 0).byte() - 1), "wrap around"),
         (forgiving, "branches"),
         (lambda x: x - x[:1], "mixes the sequences"),
         (lambda x: x - x[-1:], "mixes the sequences"),
@@ -247,6 +248,31 @@ def test_what_cannot_be_traced_is_named_and_still_right(function, named):
         assert_agree(step, carry, rows, "auto")
     with pytest.raises(InputError, match=named):
         scan(step, carry, rows, "fused")
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int32, torch.long, torch.float32])
+def test_a_step_may_hold_tensors_of_any_type(dtype):
+    held = torch.tensor([[1, 0], [0, 0]], dtype=dtype)[:, 0]
+
+    def step(carry, row):
+        return carry * held + row.where(held.bool(), 2.0), row * held.sum()
+
+    for _ in range(2):
+        assert_agree(step, random(3, 2), random(3, 2, 2))
+        held.copy_(held.flip(0))
+
+
+def test_a_direction_straight_behind_has_the_sign_of_its_zero():
+    rows = torch.tensor([[0.0, -0.0]])
+    angles = scan(lambda c, y: (c, torch.atan2(y, c)), -torch.ones(1), rows, "fused")[1]
+    assert angles.sign().tolist() == [[1, -1]]
+
+
+@pytest.mark.parametrize("look_up", [lambda x, i: x[i], lambda x, i: x.gather(0, i)])
+def test_an_index_out_of_range_gives_no_number(look_up):
+    table, rows = torch.tensor([3.0, 4.0]), torch.tensor([[1.0, 2.0, -3.0]])
+    found = scan(lambda c, row: (c, look_up(table, row.long())), rows, rows, "fused")[1]
+    assert found.nan_to_num(-1).tolist() == [[4, -1, -1]]
 
 
 def test_chance_and_iterators_are_not_frozen_into_a_kernel():

@@ -146,7 +146,7 @@ def _atan2(y: Any, x: Any, precision: np.finfo) -> Any:
     angle = rest * series + where(wide, math.pi / 4, 0.0, precision.bits)
     angle = where(steep, math.pi / 2 - angle, angle)
     angle = where(less(x, 0.0), math.pi - angle, angle)
-    return where(less(y, 0.0), -angle, angle)
+    return where(less(y + 1 / y, 0.0), -angle, angle)  # −0 too lies below the cut
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {

@@ -39,6 +39,7 @@ _GLOBAL_HOOKS = nn.modules.module._global_forward_hooks, nn.modules.module._glob
 _kind_of = operator.attrgetter("shape", "dtype", "device", "requires_grad")
 _SPECIAL = ("__call__", "__getattr__", "__getitem__")
 _MOST_OBJECTS = 20_000
+_ADVICE = "make it a module that holds only what it needs"
 
 
 @lru_cache(maxsize=1024)
@@ -56,7 +57,8 @@ def _names(code: CodeType) -> tuple[str, ...]:
 def _imports(code: CodeType) -> tuple[str, ...]:
     """The user's modules that `code` imports as it runs."""
     found = [one.argval for one in dis.get_instructions(code) if one.opname == "IMPORT_NAME"]
-    return tuple(name for name in found if not _is_library(name))
+    inner = [_imports(part) for part in code.co_consts if isinstance(part, CodeType)]
+    return tuple(name for name in chain(found, *inner) if not _is_library(name))
 
 
 @lru_cache(maxsize=1024)
@@ -105,10 +107,7 @@ class Fingerprint:
         try:
             self._visit_all((code, *_GLOBAL_HOOKS))
         except RecursionError:
-            raise UntraceableError(
-                "it reaches too many Python objects to watch: give it as a module that holds only "
-                "what it needs"
-            ) from None
+            raise UntraceableError(f"it reaches too many objects to watch ({_ADVICE})") from None
         self.key = _Key((*self._parts, *self._modes * self._heeds_modes))
 
     @cached_property
@@ -172,7 +171,7 @@ class Fingerprint:
         if isinstance(value, jit.ScriptModule | jit.ScriptFunction):
             raise UntraceableError("it runs TorchScript")
         if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
-            raise UntraceableError("it reaches an iterator, which tracing would use up")
+            raise UntraceableError(f"it reaches an iterator, which a trace uses up ({_ADVICE})")
         if isinstance(value, nn.Module):
             self._visit_module(value)
         elif isinstance(value, dict):

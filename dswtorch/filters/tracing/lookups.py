@@ -11,7 +11,17 @@ from dswtorch.filters.tracing.expression import Array, UntraceableError, where
 from dswtorch.filters.tracing.operations import each
 
 
+def _checked(in_range: Any, value: Any) -> Any:
+    """NaN where torch would raise an error, which a kernel cannot. A known zero stays known."""
+    return value if value == 0 else where(in_range, value, math.nan)
+
+
 def _gather(x: Array, dim: int, index: Array, sparse_grad: bool = False) -> Array:
+    in_range = each(lambda i: e.both(e.at_most(0.0, i), e.less(i, float(x.shape[dim]))), index)
+    return each(_checked, in_range, _chosen(x, dim, index))
+
+
+def _chosen(x: Array, dim: int, index: Array) -> Array:
     x = x[tuple(slice(None if a == dim % x.ndim else n) for a, n in enumerate(index.shape))]
     chosen: Any = x.take([0], dim)
     for place in range(1, x.shape[dim]):
@@ -30,12 +40,15 @@ def _index(x: Array, indices: list[Array | None]) -> Array:
     axes = [axis for axis, index in enumerate(indices) if index is not None]
     x, given = np.moveaxis(x, axes, range(len(axes))), [indices[axis] for axis in axes]
     chosen: Any = 0.0
+    in_range: Any = 0.0
     for places in np.ndindex(x.shape[: len(axes)]):
         hit: Any = 1.0
         for index, place, size in zip(given, places, x.shape, strict=False):
             same = (each(e.equal, index, float(name)) for name in (place, place - size))
             hit = each(e.both, hit, each(e.either, *same))
-        chosen = each(where, hit[(..., *[None] * (x.ndim - len(axes)))], x[places], chosen)
+        wide = hit[(..., *[None] * (x.ndim - len(axes)))]
+        chosen, in_range = each(where, wide, x[places], chosen), each(e.either, in_range, wide)
+    chosen = each(_checked, in_range, chosen)
     first = axes[0] if axes[-1] - axes[0] < len(axes) else 0  # as NumPy places them
     return np.moveaxis(chosen, range(hit.ndim), range(first, first + hit.ndim))
 
@@ -78,7 +91,7 @@ def _sort(x: Array, dim: int = -1, descending: bool = False, stable: bool = True
     ranks = each(e.cast, earlier, 64).sum(-1)
     places = np.broadcast_to(np.arange(size, dtype=float).astype(object), ranks.shape)
     order = np.moveaxis(_scatter(places, -1, ranks, places), -1, dim)
-    return [_gather(x, dim, order), order]
+    return [_chosen(x, dim, order), order]
 
 
 def _top(x: Array, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> list[Array]:

@@ -207,8 +207,11 @@ class Tracer(TorchDispatchMode):
                 raise UntraceableError("it reads a tensor that is not reached by its attributes")
             return tensor
         if place not in self.used:
-            self.used[place] = self.symbols(tensor.shape, tensor.dtype, e.FIXED)
-            self._stand_ins[place] = self.input(tensor, self.used[place])
+            stored = torch.float32 if tensor.dtype == torch.bool else tensor.dtype  # in a kernel
+            symbols = self.used[place] = self.symbols(tensor.shape, stored, e.FIXED)
+            self._stand_ins[place] = self.input(
+                tensor, each(e.cast, symbols, bits_of(tensor.dtype))
+            )
         return self._stand_ins[place]
 
     def _cut_off(self, tensor: Tensor) -> Tensor:
@@ -313,6 +316,8 @@ class Tracer(TorchDispatchMode):
         if rule is None:
             self._write(result, self._converted(args[0], result.dtype))
             return result
+        if results[0].dtype in (torch.uint8, torch.int8, torch.int16):
+            raise UntraceableError(f"it computes in {results[0].dtype}, which may wrap around")
         deciding = results[:1] if results[0].is_floating_point() else _tensors(args)
         bits = max([32, *(bits_of(tensor.dtype) for tensor in deciding)])
         args, kwargs = _each_tensor(partial(self._widened, bits), [args, kwargs])
