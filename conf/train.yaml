@@ -68,5 +68,6 @@ log_augmentation:  # in its place, for a model with sets or a control
   drop_control: 0.0  # the control is missing throughout; at 0, the floor tracks where it is
   drop_members: 0.0  # up to half of a set's members are missing
   reflections: 0.0  # members' first numbers are too long in spells, and their cn0, snr_db or rssi low
-  detour: 90.0  # by up to so much
-  gain_db: 0.0  # those three columns read up to so much high or low, as on another receiver
+  strays: 0.0  # a stream that measures the position is off for a spell
+  detour: 90.0  # either by up to so much
+  gain_db: 0.0  # cn0, snr_db and rssi read up to so much high or low, as on another receiver

@@ -24,5 +24,7 @@ optimizer:
   name: adamw
   lr: 0.02
   weight_decay: 0.01
+log_augmentation:
+  strays: 0.5
 trainer:
   max_epochs: 5

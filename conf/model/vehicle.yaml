@@ -15,6 +15,7 @@ streams:
     _target_: dswtorch.Position
     dims: 2
     noise: 50.0
+    learn_offset: true  # from the truth's map
     learn_noise: ${...learn_noise}
     measurement: [x, y]
   compass:

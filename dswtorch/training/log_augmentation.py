@@ -1,6 +1,7 @@
 """Random changes to windows of logs: to their sets, and to their control."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +22,7 @@ class LogAugmentation:
     reflections: float
     detour: float
     gain_db: float
+    strays: float = 0.0
 
 
 def augment_log(
@@ -32,6 +34,8 @@ def augment_log(
     driving = [name.partition(".")[2] not in UP for name in layout.control]
     lost = (uniform(1) < chances.drop_control) & torch.tensor(driving, dtype=torch.bool)
     batch = batch._replace(control=batch.control.masked_fill(lost, torch.nan))
+    if chances.strays:
+        batch = _with_strays(batch, layout, chances, uniform)
     if not layout.sets:
         return batch
 
@@ -51,6 +55,19 @@ def augment_log(
             rows[..., index] += chances.gain_db * (2 * uniform(1) - 1) - reflected * (2 + 10 * pace)
         rows[(kept < 0.5 * uniform(1)) & (uniform(1) < chances.drop_members)] = torch.nan
     return batch
+
+
+def _with_strays(
+    batch: Batch, layout: Layout, chances: LogAugmentation, uniform: Callable[..., Tensor]
+) -> Batch:
+    """Streams that measure the position leave it for up to a tenth of the window, not at first."""
+    through, measured = torch.linspace(0, 1, batch.dt.shape[1])[:, None], batch.measured.clone()
+    for stream, values in layout.by_stream(measured, layout.measurement).items():
+        if layout.measurement[stream] == layout.target:
+            apart = (through - 0.3 - 0.7 * uniform(1)).abs() / (0.05 * uniform(1) + 1e-6)
+            spell = (3 - 3 * apart).clamp(0, 1) * (uniform(1) < chances.strays)
+            values += spell * chances.detour * (2 * uniform(values.shape[-1]) - 1)
+    return batch._replace(measured=measured)
 
 
 def _for_each_member(reading: Reading, seeds: Tensor) -> tuple[Tensor, ...]:
