@@ -16,6 +16,7 @@ floor:  # errors last, so innovations would make the noise seem far smaller than
   noise: [1.0, 100.0]
   reliance: 0.0
   reach: 30.0
+  patience: 180.0  # beside a building, fixes can be far off for two minutes
 batch:
   size: 8
   window: 1000

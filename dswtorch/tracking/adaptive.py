@@ -25,6 +25,7 @@ class FloorSettings:
     reliance: float
     reach: float
     error_seconds: float = 0.0
+    patience: float = 0.0
 
     def __post_init__(self) -> None:
         if not self.agility or min(self.agility) <= 0:
@@ -36,6 +37,8 @@ class FloorSettings:
             raise InputError(f"floor.noise must be the least and the most factor, not {self.noise}")
         if not (0 <= self.reliance <= 1 and self.reach > 0):
             raise InputError("floor.reliance must be from 0 to 1, and floor.reach positive")
+        if not self.patience >= 0:
+            raise InputError(f"floor.patience must be seconds from 0, not {self.patience}")
 
     def noise_bounds(self, direct: bool) -> tuple[float, float]:
         """Innovations do not show an error that lasts. Where a position is worked out from ranges

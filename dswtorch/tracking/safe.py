@@ -73,8 +73,9 @@ class SafeTracker(Tracker):
         self.reliance = nn.Parameter(start, requires_grad=self.floor_settings.reliance > 0)
         self.turn = nn.Parameter(torch.zeros(())) if steering.turn else None
         prior = Gaussian(self.prior_mean, self.prior_covariance)
+        patience = self.floor_settings.patience if layout.control else 0.0
         filtering = steered.Steered(
-            model_of(self.ekf, layout, prior), steering.reject, steering.mask
+            model_of(self.ekf, layout, prior), steering.reject, steering.mask, patience
         )
         # In a tuple, or the checkpoint would hold their models a second time.
         self._steps = seeing, filtering
@@ -100,6 +101,7 @@ class SafeTracker(Tracker):
             steered.Memory(
                 Belief(*(x.to(first).expand(len(first), *x.shape) for x in model.prior)),
                 first.new_zeros(len(first), len(self.streams)),
+                torch.zeros_like(first) if self.steered_step.patience else None,
             ),
         )
 

@@ -3,7 +3,7 @@
 Two bounds hold whatever the network says, both in deviations that the floor has measured. A row
 that is far from the belief and from every hypothesis of the floor has weight 0. And a belief that
 no stream has lately confirmed stays within `reach` of the floor's, or becomes the floor's if a
-stream confirms that instead.
+stream confirms that instead. A control is a witness too, which can put that off for a while.
 """
 
 from typing import NamedTuple
@@ -35,6 +35,7 @@ _SILENCE = 0.2  # the power of a stream's freshness with which its word fades
 class Memory(NamedTuple):
     belief: Belief
     recent: Tensor  # (B, M): the share of each stream's last rows that were near the belief
+    credit: Tensor | None = None  # (B,): the seconds for which it may yet hold out on its control
 
 
 class Orders(NamedTuple):
@@ -74,11 +75,14 @@ def _slope(orders: Orders, surprise: Surprise) -> Tensor:
 
 
 class Steered(nn.Module):
-    """A step of `scan`. `reject` and `mask` are those of `SoftmaxWeights`."""
+    """A step of `scan`. `reject` and `mask` are those of `SoftmaxWeights`.
 
-    def __init__(self, model: Model, reject: bool, mask: bool) -> None:
+    `patience` is the most `credit` that a memory can gather.
+    """
+
+    def __init__(self, model: Model, reject: bool, mask: bool, patience: float = 0.0) -> None:
         super().__init__()
-        self.model, self.reject, self.mask = model, reject, mask
+        self.model, self.reject, self.mask, self.patience = model, reject, mask, patience
 
     def forward(self, memory: Memory, row: Row) -> tuple[Memory, Result]:
         model = self.model
@@ -103,8 +107,14 @@ class Steered(nn.Module):
         free = self._confirmed(recent, row)
         preferred = (row.confirmed - recent) * row.rhythm.alive * row.rhythm.fresh
         refuted = (4 * preferred.amax(-1) - 1).clamp(0.0, 1.0)
+        conceded, credit = self._conceded(row, nis, weights, gains), memory.credit
+        if credit is not None and row.control is not None:
+            # It holds out no longer than it was confirmed before, so a false start is soon over.
+            credit = credit + row.dt * (free - refuted * (1 - free))
+            credit = credit.clamp(0.0, self.patience).where(~row.control[:, 0].isnan(), 0)
+            refuted, conceded = (x * (1 - credit.clamp_max(1)) for x in (refuted, conceded))
         within = (row.reach / squared.maximum(row.reach)).sqrt() * (1 - refuted)
-        stays = (1 - row.adopt) * (1 - self._conceded(row, nis, weights, gains))
+        stays = (1 - row.adopt) * (1 - conceded)
         kept = (stays * (within + free * (1 - within)))[:, None]
         parts = (
             ((kept * (1 - kept)).clamp_min(1e-12).sqrt() * away)[..., None],  # as in any mixture
@@ -115,7 +125,7 @@ class Steered(nn.Module):
             model.wrapped(row.floor.mean + kept * away), steps.triangularize(torch.cat(parts, -1))
         )
         marked = tuple(map(Observed.like, row.streams, weights))
-        return Memory(belief, recent), Result(belief, marked, 1 - kept[:, 0])
+        return Memory(belief, recent, credit), Result(belief, marked, 1 - kept[:, 0])
 
     def _confirmed(self, recent: Tensor, row: Row) -> Tensor:
         """(B,), from 0 to 1. One range or heading fits many places, and so confirms none."""
