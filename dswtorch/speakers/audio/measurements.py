@@ -48,6 +48,9 @@ class Listener(Hearing):
 
     def __init__(self, rig: Rig, rate: float = RATE) -> None:
         super().__init__(rig, rate, SPEECH_BAND)
+        # In float32 the sums round by the size of the blocks, and between two equal voices a last
+        # digit can tip the tracker: the live track would not be the file's.
+        self._srp.double()
         self._voiced: deque[tuple[float, float]] = deque()  # when, and for how long
         self._time: float | None = None
 
@@ -60,7 +63,7 @@ class Listener(Hearing):
         rows = np.full((len(times), len(COLUMNS)), np.nan)
         centres = (times * self._rate - FFT_SIZE / 2) / HOP
         if (covered := self._windows.covers(centres)).any():
-            cross, levels = self._windows.means(centres[covered])
+            cross, levels = self._windows.means(centres[covered], torch.float64)
             weight, speech, noise, log_ratio = levels.unbind(-1)
             power = self._srp(torch.view_as_complex(cross)) / weight.clamp_min(1e-20)[:, None]
             peak = self._srp.peak(power)
@@ -159,10 +162,11 @@ class Windows:
         reach = self._width / 4
         return (centres >= self._first - reach) & (centres < self._end + reach) & bool(self._held)
 
-    def means(self, centres: np.ndarray) -> list[Tensor]:
+    def means(self, centres: np.ndarray, dtype: torch.dtype = torch.float32) -> list[Tensor]:
         """Of each tensor (K, ...), about the sorted `centres` (K,) that are covered."""
         start = max(int(centres[0] - self._width), self._first)
         distance = np.abs(centres[:, None] - np.arange(start, self._end))
-        share = torch.tensor(np.clip((self._width + 1) / 2 - distance, 0, 1), dtype=torch.float32)
+        share = torch.tensor(np.clip((self._width + 1) / 2 - distance, 0, 1), dtype=dtype)
         share /= share.sum(dim=1, keepdim=True)
-        return [torch.tensordot(share, part[start - self._first :], dims=1) for part in self._held]
+        parts = (part[start - self._first :].to(dtype) for part in self._held)
+        return [torch.tensordot(share, part, dims=1) for part in parts]

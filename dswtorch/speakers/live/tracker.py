@@ -1,5 +1,6 @@
 """Tracking as the sound and the pictures come."""
 
+import gc
 import math
 import warnings
 from collections.abc import Mapping
@@ -112,6 +113,7 @@ class LiveTracker:
         self._fps, self._pictures, self._channels = fps or math.inf, 0, 0
         self._last_picture = -math.inf
         self._finished = self._warned = False
+        gc.collect()  # loading has made a full collection due, which would hold up a row for 0.1 s
 
     def _retune(self, sample_rate: int) -> None:
         """Change the rate before any sound. A pipe tells it only once the sound is on its way."""

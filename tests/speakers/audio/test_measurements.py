@@ -56,6 +56,12 @@ def test_neither_blocks_nor_volume_matter_and_there_is_nothing_beyond_the_sound(
         assert np.isnan(values[(TIMES < -0.05) | (TIMES > 6.05)]).all()
 
 
+def test_a_live_sounds_small_blocks_give_a_files_measurements_to_the_last_digit():
+    file, live = measured(0.2, 64_000), measured(0.2, 1024)
+    for name, values in file.items():
+        np.testing.assert_allclose(live[name], values, rtol=0, atol=2e-6)
+
+
 @pytest.mark.parametrize("length", [100, 32_000])
 def test_digital_silence_has_no_direction(length):
     columns = measure_audio([torch.zeros(4, length)], Rig(SQUARE), TIMES)
