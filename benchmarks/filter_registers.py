@@ -1,9 +1,9 @@
 """Registers and spills of the Triton kernels, compiled ahead of time. Needs no GPU."""
 
+import os
 import re
 import subprocess
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -41,10 +41,13 @@ def usage(ptx: str) -> str:
 
 
 if __name__ == "__main__":
+    cache = tempfile.TemporaryDirectory()  # an empty one, so that each kernel really compiles
+    os.environ["TRITON_CACHE_DIR"] = cache.name
     for model, ekf in (("azimuth", azimuth_filter("auto")), ("four ranges", ranges())):
         for direction, kernel in kernels(ekf).items():
             for capability in (80, 90):
-                start = time.perf_counter()
+                start = sum(os.times()[:4])  # with the assembler's process
                 ptx = kernel.compiled_for(capability).asm["ptx"]
-                seconds = time.perf_counter() - start
+                seconds = sum(os.times()[:4]) - start
                 print(f"{model:12}{direction:9}sm_{capability}: {usage(ptx)}; {seconds:.0f} s")
+    cache.cleanup()

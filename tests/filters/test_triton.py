@@ -96,6 +96,7 @@ def test_both_directions_compile_for_a_gpu(capability, monkeypatch):
     for choice in ((), ((True,) * 7, node.needs_input_grad[4:])):
         compiled = node.plan[0].kernel("triton", *choice).compiled_for(capability)
         assert f".target sm_{capability}" in compiled.asm["ptx"]
+        assert compiled.asm["ptx"].count(" bra") < 6  # only the loop over time is left
         assert compiled.asm["cubin"].startswith(b"\x7fELF")
 
 

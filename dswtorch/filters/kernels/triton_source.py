@@ -93,6 +93,17 @@ class _Writer:
         self.line(f"{name} = {text}")
         return name
 
+    def _access(self, address: str, statement: str) -> None:
+        """A load or store, in a loop of one round, which LLVM removes.
+
+        For each pointer that is not a loop's variable, Triton searches the whole kernel for
+        accesses to coalesce. That takes minutes for a filter, and can find nothing.
+        """
+        pointer, done = self._named(address), self._named("0")
+        self.line(f"while {done} < 1:")
+        for text in (statement.format(pointer), f"{pointer} += 1", f"{done} += 1"):
+            self.line(f"    {text}")
+
     @contextmanager
     def counting(self, counter: str, stop: str) -> Iterator[None]:
         """What is computed within is forgotten after it, and computed again if need be."""
@@ -119,7 +130,9 @@ class _Writer:
         operation, arguments, bits = node.operation, node.arguments, node.bits
         if operation == "symbol":
             narrowing = ".to(tl.float32)" if bits == 32 < tape_bits(self.loop) else ""
-            return self._named(f"tl.load({self.sources[node]}){narrowing}")
+            name = self._named(self.value(0.0, bits))
+            self._access(self.sources[node], f"{name} = tl.load({{}}){narrowing}")
+            return name
         if operation in EXPANSIONS:
             return self.value(expand(node), bits)
         if operation == "reciprocal":
@@ -161,7 +174,7 @@ class _Writer:
         if store.target in ("first", "next"):
             self.line(f"{'carry' if store.target == 'first' else 'next'}{store.place} = {value}")
         else:
-            self.line(f"tl.store({self._place(store.target, store.place)}, {value})")
+            self._access(self._place(store.target, store.place), f"tl.store({{}}, {value})")
 
 
 def source(loop: Loop) -> str:
