@@ -103,11 +103,12 @@ def main():
     scores = {
         "iterated EKF": score(test, iterated_ekf(test, [ekf])[0]),
         "JPDAF, tuned fixed weight": score(test, jpdaf(test, fixed)),
-        "DSW-JPDAF": score(test, jpdaf(test, options.weights)),
-        "DSW-JPDAF, smoothed": score(test, jpdaf(test, options.weights, smooth=True)),
+        "DSW-JPDAF, learned": score(test, jpdaf(test, options.weights)),
+        "DSW-JPDAF": score(test, jpdaf(test, "adaptive")),
+        "DSW-JPDAF, smoothed": score(test, jpdaf(test, "adaptive", smooth=True)),
     }
     print(pd.DataFrame({name: rows.mean() for name, rows in scores.items()}).T.round(1).to_string())
-    gain = scores["JPDAF, tuned fixed weight"] - scores["DSW-JPDAF"]
+    gain = scores["JPDAF, tuned fixed weight"] - scores["DSW-JPDAF, learned"]
     for name, values in gain.items():
         print(
             f"learning lowers {name} by {values.mean():.1f} ± {values.sem():.1f} (standard error)"

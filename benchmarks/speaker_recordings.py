@@ -1,4 +1,4 @@
-"""The JPDAF on real recordings: AV16.3 and the ReSpeaker files."""
+"""The JPDAF on real recordings: AV16.3, AIRA, the ReSpeaker files and two silent videos."""
 
 import argparse
 import os
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dswtorch.multitarget.metrics import arc_degrees
-from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.geometry.rig import Rig, read_rig
 from dswtorch.speakers.media.recording import open_recording
 from dswtorch.speakers.meetings.folder import read_scene
 from dswtorch.speakers.meetings.jpdaf.settings import Settings
@@ -21,9 +21,11 @@ from dswtorch.speakers.meetings.scoring import score_tracks
 
 DATA = Path(os.environ.get("DSWTORCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
 AV163 = DATA / "av163"
+YUNET = Detectors(face_file=DATA / "yunet/yunet_n_640_640.onnx")
 VARIANTS = {
     "default": Settings(),
     "weights=1.0": Settings(weights=1.0),
+    "weights=learned": Settings(weights="learned"),
     "smooth=false": Settings(smooth=False),
 }
 SCORES = ["mota", "motp", "idf1", "switches", "ospa", "omat"]
@@ -37,7 +39,6 @@ def seq45():
     """Three speakers: camera 1's boxes and the azimuths."""
     scene = read_scene(AV163 / "seq45")
     tracks = {name: track_speakers(scene, settings) for name, settings in VARIANTS.items()}
-    tracks["guess_s=0.4"] = track_speakers(scene, Settings(guess_s=0.4))
     tracks["no audio"] = track_speakers(replace(scene, directions={}))
     show(
         {
@@ -49,11 +50,16 @@ def seq45():
 
 def seq30():
     """Two speakers: three videos, searched by YuNet, and the azimuths."""
-    yunet = Detectors(face_file=DATA / "yunet/yunet_n_640_640.onnx")
-    scene, rows = read_scene(AV163 / "seq30", detectors=yunet), {}
-    for name, one in (("with audio", scene), ("no audio", replace(scene, directions={}))):
-        for space, scores in score_tracks(track_speakers(one), AV163 / "seq30").items():
-            rows[name, space] = pd.Series(scores)[SCORES]
+    scenes = {
+        smooth: read_scene(AV163 / "seq30", detectors=replace(YUNET, hindsight=smooth))
+        for smooth in (True, False)
+    }
+    rows = {}
+    for name, settings in VARIANTS.items():
+        for label, kept in (("with audio", {}), ("no audio", {"directions": {}})):
+            tracks = track_speakers(replace(scenes[settings.smooth], **kept), settings)
+            scores = pd.DataFrame(score_tracks(tracks, AV163 / "seq30"))
+            rows[name, label] = {**scores.loc["mota"], "tracks": tracks["track"].nunique()}
     show(rows)
 
 
@@ -76,21 +82,44 @@ def azimuths():
 
 
 def seq11():
-    """One speaker in 3-D from two arrays' delays, against each array's strongest direction."""
-    angles = np.pi * (np.arange(8) / 4 - 1)
+    """One speaker: the share of the voiced steps that the longest track covers."""
+    angles, rows = np.pi * (np.arange(8) / 4 - 1), {}
     ring = 0.1 * np.c_[np.cos(angles), np.sin(angles), np.zeros(8)]
-    rig = Rig(np.concatenate([np.add(ring, (0, y, 0)) for y in (0.4, -0.4)]))
-    scene = read_scene(AV163 / "seq11", rig)
-    tracks = track_speakers(scene)
-    longest, rows = tracks[tracks["track"] == tracks["track"].mode()[0]], {}
-    for name, heard in scene.directions.items():
-        own = pd.DataFrame({"time": heard.time, "own": heard.azimuth}).drop_duplicates("time")
-        both = own.merge(longest)
-        ours = np.arctan2(both["y"] - heard.origin[1], both["x"] - heard.origin[0])
-        gap = np.abs(np.angle(np.exp(1j * (ours - both["own"]).to_numpy()), deg=True))
-        rows[name] = {"median_deg": np.median(gap), "share of voiced frames": len(both) / len(own)}
+    microphones = np.concatenate([np.add(ring, (0, y, 0)) for y in (0.4, -0.4)])
+    files = sorted(AV163.glob("seq11/*.wav"))
+    for arrays, own in (("both", slice(16)), ("array 1", slice(8)), ("array 2", slice(8, 16))):
+        scene = measure_scene(open_recording(files[own], None, Rig(microphones[own])))
+        voiced = np.unique(np.concatenate([heard.time for heard in scene.directions.values()]))
+        for name, settings in VARIANTS.items():
+            tracks = track_speakers(scene, settings).groupby("track")["time"]
+            covered = max(np.isin(voiced, times).mean() for _, times in tracks)
+            rows[arrays, name] = {"covered": covered, "tracks": len(tracks)}
     show(rows)
-    print("rows of each track:", tracks["track"].value_counts().tolist())
+
+
+def aira():
+    """Still voices in a noisy room: the rows within 20° of one, and the least covered voice."""
+    rows = {}
+    for folder in sorted(DATA.glob("aira/*/")):
+        rig, voices = read_rig(folder / "rig.yaml"), np.loadtxt(folder / "sources.txt", ndmin=1)
+        scene = measure_scene(open_recording(folder / "audio.flac", None, rig))
+        for name, settings in VARIANTS.items():
+            tracks = track_speakers(scene, settings)
+            near = arc_degrees(voices[:, None], tracks[["azimuth_deg"]].to_numpy()) <= 20
+            rows[folder.name, name] = {
+                "tracks": tracks["track"].nunique(),
+                "near": near.any(0).mean(),
+                "covered": min(tracks["time"][own].nunique() for own in near) / len(scene.times),
+            }
+    show(rows)
+
+
+def faces():
+    """Four people in one video and two in another: the rows of each track."""
+    for path in sorted(DATA.glob("faces/*.mp4")):
+        scene = measure_scene(open_recording(None, path, read_rig(DATA / "faces/rig.yaml")), YUNET)
+        counts = track_speakers(scene)["track"].value_counts().tolist()
+        print(f"{path.name}: {counts} of {len(scene.times)} frames")
 
 
 def respeaker():
@@ -111,7 +140,9 @@ def respeaker():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (seq45, azimuths, seq30, seq11, respeaker)}
+    parts = {
+        part.__name__: part for part in (seq45, azimuths, seq30, seq11, aira, faces, respeaker)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="all of them by default")
     chosen = parser.parse_args().part

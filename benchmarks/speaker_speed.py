@@ -10,6 +10,7 @@ import torch
 
 from dswtorch.speakers.geometry.camera import Camera
 from dswtorch.speakers.geometry.rig import Rig
+from dswtorch.speakers.meetings.jpdaf.settings import Settings
 from dswtorch.speakers.meetings.jpdaf.tracker import track_speakers
 from dswtorch.speakers.meetings.scene import AUDIO_STEP, Directions, Scene, View
 
@@ -20,8 +21,8 @@ SECONDS, SPEAKERS = 20, 10
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
 
 
 def crowd():
@@ -53,12 +54,17 @@ def crowd():
 
 def main():
     torch.set_num_threads(1)
-    tracks, seconds = timed(track_speakers, crowd())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # kilobytes on Linux
-    print(
-        f"{SPEAKERS} speakers in clutter: {SECONDS / seconds:.1f} x real time, {peak:.2f} GB, "
-        f"{tracks['track'].nunique()} tracks, {tracks.groupby('time').size().mean():.1f} a frame"
-    )
+    scene = crowd()
+    first = timed(track_speakers, scene)[1]
+    print(f"the first call, which loads or compiles the machine code: {first:.1f} s")
+    for smooth in (True, False):
+        tracks, seconds = timed(track_speakers, scene, Settings(smooth=smooth))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # kilobytes on Linux
+        print(
+            f"{SPEAKERS} speakers in clutter, {smooth=}: {SECONDS / seconds:.1f} x real time, "
+            f"{peak:.2f} GB, {tracks['track'].nunique()} tracks, "
+            f"{tracks.groupby('time').size().mean():.1f} a frame"
+        )
     from stonesoup.dataassociator.probability import JPDA, JPDAwithEHM2
 
     for targets in (3, 6):

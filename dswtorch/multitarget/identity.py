@@ -20,6 +20,7 @@ _LATELY = 8.0  # seconds
 _CLOSE = 10.0  # the odds by place from which two tracks count as being in one spot
 _HORIZONS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # seconds
 _PLAIN = 2.5  # the log odds of a link that needs no comparing with longer ones
+_RIVALS = 8  # a link that is not plain waits for rivals over this many times its gap
 _CANDIDATES = 200  # the latest earlier tracks that are considered
 
 
@@ -113,9 +114,9 @@ def _chains(
         before = (gap > gaps[0]) & (gap <= gaps[1]) & (first < start.step) & (last < last[later])
         earlier = order[before[order]][-_CANDIDATES:]
         if len(earlier):
-            gains[earlier, later] = np.maximum(
-                odds([ends[index] for index in earlier], start) - least, 0
-            )
+            needed = least * (gap[earlier] > gaps[1] / _RIVALS)
+            found = odds([ends[index] for index in earlier], start)
+            gains[earlier, later] = np.maximum(found - needed, 0)
     pairs = zip(*linear_sum_assignment(gains, maximize=True), strict=True)
     successor = {int(one): int(other) for one, other in pairs if gains[one, other] > 0}
     chains = [[index] for index in sorted(set(range(len(starts))) - set(successor.values()))]

@@ -79,7 +79,9 @@ def join(paths: Sequence[Path], modes: Modes, start: int, stop: int) -> Path:
         pull[rows] = path.pull[own] + information[rows] @ turns
         away = np.linalg.norm((path.mean[own[0]] + turns - last)[: modes.dims]) > 2 * modes.seat
         between = max(moving[max(done - start - 1, 0)], moving[rows[0]], float(away))
-        moving[done - start : rows[0]], mean[rows] = between, path.mean[own] + turns
+        # Whoever was last and next found resting in one place has not been about meanwhile.
+        moving[done - start : rows[0]] = between if between > 0.5 else 0
+        mean[rows] = path.mean[own] + turns
         done, last = steps[-1] + 1, path.mean[own[-1]] + turns
     moving[done - start :] = moving[done - start - 1]
     mean[0] = paths[0].mean[0]

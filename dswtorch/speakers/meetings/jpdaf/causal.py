@@ -70,6 +70,6 @@ class _Follower:
                 shown[index] &= (
                     standing.max() > 0 or now.unsensed[index, :cameras].min(initial=1) < 1
                 )
-            in_sight = (now.unsensed[:, :cameras] <= coasting).any(1) | (cameras == 0)
+            in_sight = now.unsensed[:, :cameras] <= coasting
             parts = np.full(len(numbers), time), numbers, now.mean, now.covariance
             yield Rows._make(part[shown] for part in (*parts, now.activity, now.weights, in_sight))

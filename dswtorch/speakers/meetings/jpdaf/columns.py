@@ -27,19 +27,19 @@ class Rows(NamedTuple):
     covariance: np.ndarray  # (N, Dx, Dx)
     activity: np.ndarray  # (N, S)
     weights: np.ndarray  # (N, S)
-    in_sight: np.ndarray  # (N,) whether the person may be placed in a picture
+    in_sight: np.ndarray  # (N, C) whether each stream of faces or heads may place the person
 
 
 def describe(parts: list[Rows], scene: Scene, setup: Setup) -> pd.DataFrame:
     """The table of all `parts`, in order of time and track."""
     size, streams = len(setup.modes.usual), len(setup.senses)
-    shapes = (), (), (size,), (size, size), (streams,), (streams,), ()
+    shapes = (), (), (size,), (size, size), (streams,), (streams,), (setup.cameras,)
     nothing = Rows._make(np.zeros((0, *shape), bool) for shape in shapes)
     rows = Rows._make(map(np.concatenate, zip(nothing, *parts, strict=True)))
     order = np.lexsort((rows.track, rows.time))
     rows = Rows._make(part[order].astype(float) for part in rows)
     columns = {"time": rows.time, "track": rows.track.astype(int)}
-    columns |= _place(rows, scene) if setup.room else _direction(rows.mean, rows.covariance)
+    columns |= _place(rows, scene, setup) if setup.room else _direction(rows.mean, rows.covariance)
     if setup.cameras < streams:
         columns["speaking"] = rows.activity[:, setup.cameras :].max(1)
     for name, weight in zip(setup.senses, rows.weights.T, strict=True):
@@ -60,18 +60,24 @@ def _direction(mean: np.ndarray, covariance: np.ndarray) -> dict[str, np.ndarray
     }
 
 
-def _place(rows: Rows, scene: Scene) -> dict[str, np.ndarray]:
+def _place(rows: Rows, scene: Scene, setup: Setup) -> dict[str, np.ndarray]:
     position = rows.mean[:, :3]
     columns = _direction(*_seen_by(Bearing(1.0), rows, scene.centre))
     columns |= dict(zip("xyz", position.T, strict=True))
     columns["position_std"] = _deviation(rows.covariance, 3)
+    seen = {name: np.zeros(len(position), bool) for name in scene.views}
+    for name, own in zip(setup.senses, rows.in_sight.T, strict=False):
+        seen[name.removesuffix(TURNED)] |= own > 0
+    witnesses = sum(seen.values())
     for name, camera in _cameras(scene).items():
         pixels = camera.project(position)
         doubt = _deviation(_seen_by(FaceBox(), rows, camera.position)[1], 2)
         # A mouth that is guessed to lie at the picture's edge has more likely left it.
         margin = _EDGE * doubt[:, None] * camera.size[1] / (2 * field_of_view(camera)[3])
         inside = ((pixels >= margin) & (pixels <= camera.size - margin)).all(1)
-        shown = (rows.in_sight > 0) & (doubt < _PIXEL_DOUBT) & inside
+        # Along one camera's ray, a voice that is somebody else's may have drawn the person far off.
+        placed = seen[name] | (witnesses > 1) if name in seen else witnesses >= min(len(seen), 1)
+        shown = placed & (doubt < _PIXEL_DOUBT) & inside
         columns[f"{name}.u"], columns[f"{name}.v"] = np.where(shown, pixels.T, np.nan)
     return columns
 

@@ -29,6 +29,7 @@ _SLIDING = 0.2  # seconds for which its error lasts
 _FLOOR = 0.25  # of the clutter among delays: the share that no map will learn
 _ECHOED = 3.0  # what a room does to the variance of a delay
 _ECHO_ERRORS = (0.2, 0.02, 0.08), (0.35, 0.15, 0.25)  # usual ones, and bad ones
+_STROLLING = math.radians(10)  # a second, about an array
 _PAIRS_WORTH = (24, 12)  # independent ones, for where somebody is and for whether
 
 
@@ -67,7 +68,7 @@ class Setup:
 
     def odds(self, ends: Sequence[Sighting], start: Sighting) -> np.ndarray:
         """The log odds (N,) that `start` is the person of each of `ends`."""
-        if not self.room or self.cameras:
+        if self.cameras:
             return continuation(self.modes, likeness, ends, start)
         # Echoes falsify a voice's place for seconds on end, and most of all where its track breaks.
         usual, astray = (
@@ -83,8 +84,12 @@ class Setup:
 
     def _blurred(self, sighting: Sighting, by: tuple[float, float, float]) -> Sighting:
         """With errors along, across and above the microphones' ray, as shares of its length."""
-        ray, errors = sighting.mean[:3] - self.centre, np.zeros((3, len(sighting.mean)))
-        errors[:, :3] = ray, (-ray[1], ray[0], 0), (0, 0, np.linalg.norm(ray))
+        errors = np.zeros((3, len(sighting.mean)))
+        if self.room:
+            ray = sighting.mean[:3] - self.centre
+            errors[:, :3] = ray, (-ray[1], ray[0], 0), (0, 0, np.linalg.norm(ray))
+        else:  # echoes change only for somebody who moves
+            errors[1, 0] = min((sighting.mean[1] / _STROLLING) ** 2, 1)
         errors *= np.array(by)[:, None]
         return sighting._replace(covariance=sighting.covariance + errors.T @ errors)
 
@@ -97,7 +102,8 @@ def set_up(scene: Scene, step: float, agility: float = 1.0) -> Setup:
         usual = models.TALKING_SPEED
     modes = models.speaker_modes(tuple(agility * speed for speed in usual), step)
     faces = {
-        name: _faces(view, modes, name not in scene.views) for name, view in sights(scene).items()
+        name: _faces(view, modes, name not in scene.views, len(scene.views) == 1)
+        for name, view in sights(scene).items()
     }
     if scene.delays is not None:
         voices = {"audio": _delays(scene.delays, scene.rig.speed_of_sound, modes)}
@@ -113,16 +119,17 @@ def set_up(scene: Scene, step: float, agility: float = 1.0) -> Setup:
     )
 
 
-def _faces(view: View, modes: Modes, turned: bool) -> Sense:
+def _faces(view: View, modes: Modes, turned: bool, alone: bool) -> Sense:
     stream = models.FaceStream(_TURNED_VAGUENESS if turned else 1.0)
     middle, reach = field_of_view(view.camera).reshape(2, 2)
     reach = np.minimum(reach, math.pi)
     axes = np.arange(-reach[0], reach[0], _FACE_CELL), np.arange(-reach[1], reach[1], _FACE_CELL)
     cells = middle + _FACE_CELL / 2 + np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     clutter = ClutterMap(math.exp(stream.log_clutter), cells, _FACE_CELL, modes.dt, math.tau)
-    if turned:  # a look may slide onto anything, so it neither starts a track nor speaks for one
-        return Sense(stream, clutter, None, min(modes.dt / _SLIDING, 1), credit=0.0)
-    return Sense(stream, clutter, partial(births.from_faces, modes=modes), credit=0.5)
+    novelty = min(modes.dt / _SLIDING, 1) if turned else 1.0
+    if turned and not alone:  # it would start the twin of somebody whom another camera has
+        return Sense(stream, clutter, None, novelty, credit=0.0)
+    return Sense(stream, clutter, partial(births.from_faces, modes=modes), novelty, novelty / 2)
 
 
 def _directions(heard: Directions, room: bool, modes: Modes) -> Sense:

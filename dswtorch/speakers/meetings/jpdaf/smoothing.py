@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from dswtorch.multitarget import hindsight
 from dswtorch.multitarget.hindsight import Account, Review
@@ -21,7 +21,7 @@ from dswtorch.multitarget.paths import Path, join
 from dswtorch.multitarget.sensing import SENSED, Weights
 from dswtorch.speakers.meetings import speaker_models as models
 from dswtorch.speakers.meetings.jpdaf.columns import Rows
-from dswtorch.speakers.meetings.jpdaf.feeds import Feed, sign
+from dswtorch.speakers.meetings.jpdaf.feeds import TURNED, Feed, sign
 from dswtorch.speakers.meetings.jpdaf.settings import Settings
 from dswtorch.speakers.meetings.jpdaf.setup import COASTING, OUT_OF_SIGHT, Setup
 
@@ -31,7 +31,7 @@ _HIDDEN = 4.0  # seconds for which somebody out of sight keeps their rows, if no
 _AT_REST = 0.15  # the chance of moving, below which somebody is taken to sit
 _SEATED_GAP = 10.0  # seconds of a pause in which somebody at rest is listened for
 _LISTENING = 3.0  # seconds for which a seat is listened to before and after
-_MASKED = 1 / 6  # what a second of silence counts for while somebody else speaks
+_MASKED = 1 / 6  # what a second of silence counts for, in a seat, while somebody else speaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +65,14 @@ class Smoother:
             speech[path.start : path.stop] |= (account.hits[:, cameras:] > SENSED).any(1)
         speech = _around(speech, self.times, 0, self.setup.pause * self.setup.modes.dt)
         parts, standing = [], np.zeros((len(people), len(self.feeds)))
+        sitting = [self._sitting(person) for person in people]
         for (person, _), path, account in zip(stays, paths, accounts, strict=True):
-            rows, worth = self._rows(path, account, speech)
+            rows, worth = self._rows(path, account, speech & sitting[person])
             standing[person] += worth
             parts += [(rows, person)] if len(rows.time) else []
         numbers: dict[int, int] = {}
+        # A head's look may slide onto anything, so it does not make a person.
+        standing[:, [name.endswith(TURNED) for name in self.setup.senses]] = 0
         for rows, person in sorted(parts, key=lambda part: part[0].time[0]):
             if standing[person].max() * self.setup.modes.dt > self.settings.confirm_s / 2:
                 yield rows._replace(track=rows.track + numbers.setdefault(person, len(numbers) + 1))
@@ -94,13 +97,13 @@ class Smoother:
         """A person's paths, joined across every gap that is short enough to be filled."""
         modes = self.setup.modes
         longest = max(self.settings.guess_s, self.settings.patience_s, _HIDDEN)
-        groups = [[person[0]]]
+        groups, sitting = [[person[0]]], self._sitting(person)
         for before, after in pairwise(person):
             end, start = before.sighting(-1), after.sighting(0)
             stayed = (
                 np.linalg.norm(modes.apart(end.mean, start.mean)[: modes.dims]) < 2 * modes.seat
             )
-            stayed &= max(end.moving, start.moving) < 0.5
+            stayed &= max(end.moving, start.moving) < 0.5 and sitting[end.step]
             if (start.step - end.step) * modes.dt > max(longest, stayed * _SEATED_GAP):
                 groups.append([])
             groups[-1].append(after)
@@ -108,10 +111,8 @@ class Smoother:
         between = [(one[1].step + other[0].step) // 2 for one, other in pairwise(ends)]
         limits = pairwise([0, *between, len(self.times)])
         for group, (first, last), (low, high) in zip(groups, ends, limits, strict=True):
-            early, late = (
-                self.setup.steps(_LISTENING if end.moving < _AT_REST else OUT_OF_SIGHT)
-                for end in (first, last)
-            )
+            seated = (end.moving < _AT_REST and sitting[end.step] for end in (first, last))
+            early, late = (self.setup.steps(_LISTENING if one else OUT_OF_SIGHT) for one in seated)
             yield join(group, modes, max(first.step - early, low), min(last.step + 1 + late, high))
 
     def _review(self, paths: list[Path]) -> Review:
@@ -141,25 +142,21 @@ class Smoother:
         pull = pull + (information @ path.mean[..., None])[..., 0]
         return replace(path, information=path.information + information, pull=path.pull + pull)
 
-    def _seated(self, path: Path) -> np.ndarray:
-        """The steps (N,) about which it stays in one place for long."""
-        place, window = path.mean[:, : self.setup.modes.dims], self.setup.steps(_SEATED_GAP) + 1
-        span = maximum_filter1d(place, window, 0) - minimum_filter1d(place, window, 0)
-        return np.linalg.norm(span, axis=1) < 4 * self.setup.modes.seat
+    def _sitting(self, person: list[Path]) -> np.ndarray:
+        """The steps (T,) about which the person was more often found at rest than moving."""
+        rest = np.zeros(len(self.times))
+        for path in person:
+            rest[path.anchors] = 0.5 - path.moving[path.anchors - path.start]
+        return uniform_filter1d(rest, 2 * self.setup.steps(_SEATED_GAP) + 1, mode="constant") > 0
 
     def _rows(self, path: Path, account: Account, speech: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """The rows, and their merit (S,). Anybody's `speech` (T,) may drown out this person."""
-        times, cameras, dt = (
-            self.times[path.start : path.stop],
-            self.setup.cameras,
-            self.setup.modes.dt,
-        )
+        """The rows, and their merit (S,). Others' `speech` (T,) may drown out this person."""
+        own, cameras, modes = slice(path.start, path.stop), self.setup.cameras, self.setup.modes
+        times = self.times[own]
         seen, sensed = ((one > SENSED).any(1) for one in (account.hits[:, :cameras], account.hits))
-        in_sight = _around(seen, times, COASTING, self.settings.guess_s) | (cameras == 0)
-        audible = (
-            np.cumsum(np.where(speech[path.start : path.stop] & self._seated(path), _MASKED, 1))
-            * dt
-        )
+        in_sight = _around(seen, times, COASTING, self.settings.guess_s)[:, None].repeat(cameras, 1)
+        placed = path.covariance[:, : modes.dims, : modes.dims].trace(0, 1, 2) < 4 * modes.seat**2
+        audible = np.cumsum(np.where(speech[own] & placed, _MASKED, 1)) * modes.dt
         shown = _around(sensed, audible, 0, self.settings.patience_s)
         if cameras:
             shown |= _around(seen, times, COASTING, max(self.settings.guess_s, _HIDDEN))
