@@ -16,15 +16,16 @@ FAULTS = {  # and the chance that a stream has each
     "outliers": 0.35,
     "gaps": 0.3,
     "bursts": 0.12,
-    "coloured": 0.15,
+    "coloured": 0.1,
     "tails": 0.15,
     "coarse": 0.15,
     "rival": 0.12,
     "freeze": 0.06,
     "drift": 0.04,
-    "offset": 0.12,
+    "offset": 0.08,
+    "late": 0.08,
 }
-_NEED_A_WITNESS = ("freeze", "drift", "offset")  # a lone stream cannot be caught at these
+_NEED_A_WITNESS = ("freeze", "drift", "offset", "late")  # a lone stream cannot be caught at these
 
 
 def _between(rng: Rng, low: float, high: float) -> float:
@@ -85,11 +86,11 @@ def _stream(rng: Rng, time: np.ndarray, truth: np.ndarray, faults: set[str]) -> 
         error = rng.uniform(0.3, 1) * error + 0.7 * wander(time, _between(rng, 0.05, 1), rng)
     if "bursts" in faults:
         error *= np.where(spells(0.25, 1, 5), rng.uniform(2, 8), 1)
-    seen = truth.copy()
+    seen = np.interp(time - _between(rng, 0.03, 0.5) * ("late" in faults), time, truth)
     onset = np.searchsorted(time, rng.uniform(0.15, 0.8) * time[-1])
     broken = (time >= time[onset]) & (time < time[onset] + _between(rng, 3, 60))
     if "offset" in faults:
-        seen += rng.normal() * _between(rng, 0.3, 3)
+        seen += rng.normal() * _between(rng, 0.3, 20)
     if "drift" in faults:
         seen += broken * (time - time[onset]) * rng.choice([-1, 1]) * _between(rng, 1, 10)
     if "rival" in faults:
@@ -127,11 +128,15 @@ def varied_table(seed: int, rows: int = 500) -> Table:
     truth = _path(rng, time, motion)
     streams = [["audio"], ["video"], ["audio", "video"]][rng.choice(3, p=[0.27, 0.27, 0.46])]
     columns, named = {"time": time}, set()
+    # On a rig that is badly aligned, the gap between the streams is all that shows it.
+    misaligned = _between(rng, 0.3, 3) * (len(streams) > 1 and rng.random() < 0.2)
     for index, stream in enumerate(rng.permutation(streams)):
         faults = {fault for fault, chance in FAULTS.items() if rng.random() < chance}
         # Only the second of two streams has the faults that need the first as a witness.
         faults = faults | {"witness"} if index else faults - set(_NEED_A_WITNESS)
-        columns[f"{stream}.azimuth_deg"] = _stream(rng, time, truth, faults)
+        columns[f"{stream}.azimuth_deg"] = _stream(
+            rng, time, truth + misaligned * rng.normal(), faults
+        )
         named |= faults - {"witness"}
     known = np.isfinite([columns[f"{s}.azimuth_deg"] for s in streams]).any(0).cumsum() > 0
     columns["truth.azimuth_deg"] = np.where(known, wrap_degrees(truth), np.nan)
