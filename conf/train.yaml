@@ -54,15 +54,15 @@ optimizer:
 augmentation:  # the chance of each change to a training window; null for none
   reverse: 0.5  # play it backwards
   mirror: 0.5  # swap left and right (this and the next three: azimuths only)
-  turn: 0.15  # turn it to anywhere on the circle
-  pause: 0.2  # slow or stop the target
-  jump: 0.08  # move the target at once by 45° to 140°
-  pace: 0.5  # stretch or squeeze time
+  turn: 0.1  # turn it to anywhere on the circle
+  pause: 0.1  # slow or stop the target
+  jump: 0.04  # move the target at once by 45° to 140°
+  pace: 0.3  # stretch or squeeze time
   outliers: 0.15  # a still rival captures a stream in bursts
-  noise: 0.15  # a stream is noisier, and offset
+  noise: 0.1  # a stream is noisier, and offset
   gaps: 0.2  # a stream is missing in bursts
   drop_stream: 0.05  # a stream is missing throughout
-  drop_features: 0.15  # the reliability columns are missing, as on another rig
+  drop_features: 0.1  # the reliability columns are missing, as on another rig
   shift_features: 0.7  # they read high or low, as for another speaker
 
 log_augmentation:  # in its place, for a model with sets or a control

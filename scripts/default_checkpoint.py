@@ -27,7 +27,8 @@ VARIED = 1800  # tables with no reliability columns; a tenth as many validate
 SETTINGS = {
     # A face's score and size depend on the detector and the resolution.
     "features": ["audio.snr_db", "audio.peak", "audio.sharpness", "video.symmetry", "video.faces"],
-    "objective": "relative",
+    # Few of a user's tables have as many faults as these, and the rest would get too wide a band.
+    "objective": {"loss": "relative", "coverage": 0.925},
     # Nothing may be learned about the errors of any one rig.
     "steering": {"direction": False, "correction": False},
     "floor": {"reliance": 1.0},
@@ -43,7 +44,7 @@ SETTINGS = {
     },
     "batch": {"size": 24},
     "optimizer": {"weight_decay": 0.03},
-    "trainer": {"max_epochs": 25},
+    "trainer": {"max_epochs": 45},
 }
 
 

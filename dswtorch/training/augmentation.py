@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dswtorch.angles import wrap
 from dswtorch.data.batch import Batch, Layout
 
 
@@ -64,9 +65,10 @@ def _move_target(batch: Batch, chances: Augmentation, dice: _Dice, unfamiliar: T
     leap = dice.uniform(0.8, 2.4) * dice.normal(1).sign()
     shift = shift + (dice.chance(chances.jump) & later) * leap
     sign = 1 - 2.0 * dice.chance(chances.mirror)
-    return batch._replace(
-        measured=sign * (batch.measured + shift), truth=sign * (batch.truth + shift)
-    )
+    # A stream's usual offset keeps its side, or it could not be learned.
+    offset = wrap(batch.measured - batch.truth).flatten(0, 1).nanmedian(0).values.nan_to_num()
+    measured = sign * (batch.measured - offset + shift) + offset
+    return batch._replace(measured=measured, truth=sign * (batch.truth + shift))
 
 
 def _spoil_streams(
@@ -91,7 +93,7 @@ def _spoil_streams(
 
     # Another rig: noisier, and the more off the rougher the stream already is.
     worse = dice.chance(chances.noise * unfamiliar, streams)[..., owner]
-    level = (0.3 + roughness.nan_to_num(1.0)) * dice.uniform(0, 1.5, channels)
+    level = (0.2 + 0.1 * unfamiliar + roughness.nan_to_num(1.0)) * dice.uniform(0, 1.5, channels)
     measured = measured + worse * level * (jitter + unfamiliar * unit * dice.normal(channels))
 
     lost = dice.chance(chances.gaps, streams) & dice.bursts(streams, longest=4)

@@ -14,6 +14,7 @@ SCORE_WEIGHTS = (0.25, 0.4, 0.15, 0.3)
 _FAR = 25.0  # squared deviations from the best member, beyond which another is not averaged in
 _PLAUSIBLE = 12.0  # in the recent log-likelihood, below which a member vouches for no measurement
 _OFFSET_TICKS = 4.0
+_BY_CHANCE = 3.0  # squared deviations of an offset's estimate that noise alone explains
 _STANDING_TICKS = 8.0
 
 
@@ -45,6 +46,7 @@ class Summary(NamedTuple):
 class Memory(NamedTuple):
     plausible: Tensor  # (B, K): from the rows before, so that an outlier has no say in it
     offsets: Tensor  # (B, M, D): the standing residual of each stream that measures positions
+    masses: Tensor  # (B, M, 2): the sums of its rows' weights, and of their squares
     standing: Tensor  # (B, D): the variance that they imply, as it has lately been
 
 
@@ -89,9 +91,8 @@ class Summarize(nn.Module):
 
     def start(self, like: Tensor, members: int) -> Memory:
         size = (len(like), len(self.model.sensors), self.model.motion.dims)
-        return Memory(
-            like.new_ones(len(like), members), like.new_zeros(size), like.new_zeros(size[::2])
-        )
+        zeros = map(like.new_zeros, (size, (*size[:2], 2), size[::2]))
+        return Memory(like.new_ones(len(like), members), *zeros)
 
     def forward(
         self, memory: Memory, row: tuple[Report, tuple[Observed, ...], Rhythm]
@@ -111,26 +112,28 @@ class Summarize(nn.Module):
         weights = [(bare(rows) * shares[:, None]).sum(-1) for rows in report.weights]
         support = [(bare(rows) * memory.plausible[:, None]).amax(-1) for rows in report.support]
 
-        residuals, offsets, noises, heard_of = [], [], [], []
+        residuals, offsets, masses, noises, heard_of = [], [], [], [], []
         beyond_chance = torch.zeros_like(memory.standing)
         for index, (sensor, stream) in enumerate(zip(model.sensors, streams, strict=True)):
             deviation = (log_noise[:, index, None] / 2).exp()
             residual = innovate(sensor, mean[:, None], stream)[0][:, :, 0]
             residuals.append(residual / deviation[..., None])
-            offset = memory.offsets[:, index]
+            offset, (mass, squares) = memory.offsets[:, index], memory.masses[:, index].split(1, -1)
             if model.direct[index]:
                 rate = weights[index] * rhythm.span[:, index, None] / _OFFSET_TICKS
                 gap = model.wrapped(bare(stream.measured)[:, 0] - mean[:, :dims])
                 offset = offset + rate * (gap - offset).where(gap == gap, 0)
                 noises.append((deviation * deviations(sensor, mean)).square().mean(-1))
-                by_chance = noises[-1] * (rhythm.pace[:, index] / _OFFSET_TICKS).clamp_max(0.05)
-                beyond_chance = beyond_chance + (offset.square() - by_chance[:, None]).clamp_min(0)
+                mass, squares = mass + rate * (1 - mass), squares * (1 - rate) ** 2 + rate**2
+                excess = offset.square() - _BY_CHANCE * noises[-1][:, None] * squares
+                beyond_chance = beyond_chance + excess.clamp_min(0) / mass.clamp_min(0.25).square()
                 heard_of.append(rhythm.fresh[:, index])
             offsets.append(offset)
+            masses.append(torch.cat([mass, squares], -1))
         # Two streams that are d apart, and equally likely to be off, are each off by d / √2.
         fading = (-rhythm.ticks / _STANDING_TICKS).exp()[:, None]
         standing = (beyond_chance / 2).lerp(memory.standing, fading).maximum(beyond_chance / 2)
-        memory = Memory(_plausible(report.scores), torch.stack(offsets, 1), standing)
+        memory = Memory(_plausible(report.scores), torch.stack(offsets, 1), torch.stack(masses, 1), standing)
 
         # What a Kalman filter cannot see: errors that last, and that it may be lost.
         heard = (recent * rhythm.fresh + 1e-3).sum(-1) / (rhythm.fresh + 1e-3).sum(-1)
