@@ -130,9 +130,9 @@ class Summarize(nn.Module):
                 heard_of.append(rhythm.fresh[:, index])
             offsets.append(offset)
             masses.append(torch.cat([mass, squares], -1))
-        # Two streams that are d apart, and equally likely to be off, are each off by d / √2.
+        # Of two streams that are d apart, either may be off by all of it, and both by more.
         fading = (-rhythm.ticks / _STANDING_TICKS).exp()[:, None]
-        standing = (beyond_chance / 2).lerp(memory.standing, fading).maximum(beyond_chance / 2)
+        standing = beyond_chance.lerp(memory.standing, fading).maximum(beyond_chance)
         memory = Memory(_plausible(report.scores), torch.stack(offsets, 1), torch.stack(masses, 1), standing)
 
         # What a Kalman filter cannot see: errors that last, and that it may be lost.
