@@ -67,9 +67,10 @@ def main() -> None:
         ratios = np.divide(costs[1], costs[0])
         print(f"ten times the rows: {ratios[0]:.1f} times the time, {ratios[1]:.1f} the memory")
         table, tracker = dsw.read_table(short), dsw.load(chosen.checkpoint)
-        stream("tracker.step", table, tracker)
+        start = time.perf_counter()
         tracker.compile()
-        stream("after tracker.compile()", table, tracker)
+        print(f"tracker.compile(): {time.perf_counter() - start:.1f} s")
+        stream("tracker.step", table, tracker)
 
 
 if __name__ == "__main__":

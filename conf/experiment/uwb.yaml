@@ -16,7 +16,7 @@ steering:
   history: false
   correction: false
   latency: true
-  turn: true
+  turn: ${.safe}
 floor:
   agility: [1.0]
   damping: [0.1]

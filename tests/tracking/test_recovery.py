@@ -85,6 +85,14 @@ def test_a_bad_camera_does_not_drag_a_good_microphone(tracker, case):
     assert frame["video.weight"][TIME > 16].max() < 0.05
 
 
+def test_a_rounded_stream_that_pauses_is_not_taken_for_frozen():
+    audio = (2 * (WALK + noise(1.0))).round() / 2
+    audio[200:204] = audio[200]
+    video = np.where(TIME > 13, -40, WALK) + noise(0.1)
+    frame = dsw.adaptive(table()).track_frame(table(audio=audio, video=video))
+    assert errors(frame, WALK)[190:215].max() < 5
+
+
 def test_the_deviation_owns_up_to_a_rival_and_to_being_lost(tracker):
     torn = tracker.track_frame(table(audio=WALK + noise(1.0), video=WALK + 40 + noise(0.9)))
     assert torn["azimuth_std_deg"][45:].median() > 10

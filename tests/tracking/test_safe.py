@@ -1,5 +1,7 @@
 """What holds whatever the network says."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from torch.testing import assert_close
 import dswtorch as dsw
 from dswtorch.angles import wrap
 from dswtorch.data.simulator import simulate
-from tests.tracking.test_recovery import TIME, WALK, noise, table
+from tests.tracking.test_recovery import TIME, WALK, errors, noise, table
 from tests.tracking.test_tracker import ANCHORS, ranges_table, untrained
 
 CAMERA_AND_MICROPHONE = table(audio=WALK + noise(1.0), video=WALK + noise(0.3))
@@ -96,3 +98,26 @@ def test_strange_input_gets_the_floor_and_one_warning():
     floor = dsw.adaptive(tables[0]).track(fast)
     assert_close(track.mean[:, 100:], floor.mean[:, 100:])
     assert (track.covariance >= 0.999 * floor.covariance)[0, 100:, 0, 0].all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_hindsight_is_stable_whatever_the_network_orders(azimuths, seed):
+    tracker = scrambled(azimuths, seed, 0.3)
+    # Strong damping and next to no process noise make the way back an unstable system.
+    tracker.network.head[-1].bias.data[[6, 7, -2, -1]] = torch.tensor([-9.0, 9.0, 3.0, 0.7])
+    frame = tracker.track_frame(CAMERA_AND_MICROPHONE, smooth=True)
+    assert errors(frame, WALK)[45:].max() < 20
+
+
+def test_a_turn_is_about_the_anchors_wherever_the_origin_is(ranges):
+    tracker, case = scrambled(copy.deepcopy(ranges[0]), 0, 0.0), ranges[1]
+    tracker.network.layers[-1].bias.data[-2] = 10  # the whole share
+    shifts = {name: 5e5 * name.endswith((".x", ".y")) for name in case.columns}
+    moved = dsw.Table("moved", {name: x + shifts[name] for name, x in case.columns.items()})
+    straight = tracker.track(case).mean[0, 10:, :2].numpy() @ [1, 1j]
+    tracker.turn.data += 0.01
+    middle = np.mean([complex(x, y) for x, y, _ in ANCHORS.values()])
+    right = middle + (straight - middle) * np.exp(0.01j)
+    for table_, origin in ((case, 0), (moved, 5e5 + 5e5j)):
+        found = tracker.track(table_).mean[0, 10:, :2].numpy() @ [1, 1j]
+        assert np.abs(found - origin - right).max() < 2e-3

@@ -133,7 +133,9 @@ class Summarize(nn.Module):
         # Of two streams that are d apart, either may be off by all of it, and both by more.
         fading = (-rhythm.ticks / _STANDING_TICKS).exp()[:, None]
         standing = beyond_chance.lerp(memory.standing, fading).maximum(beyond_chance)
-        memory = Memory(_plausible(report.scores), torch.stack(offsets, 1), torch.stack(masses, 1), standing)
+        memory = Memory(
+            _plausible(report.scores), torch.stack(offsets, 1), torch.stack(masses, 1), standing
+        )
 
         # What a Kalman filter cannot see: errors that last, and that it may be lost.
         heard = (recent * rhythm.fresh + 1e-3).sum(-1) / (rhythm.fresh + 1e-3).sum(-1)
