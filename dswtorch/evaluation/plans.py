@@ -30,9 +30,8 @@ def plan(results: Results, case: Case, subject: str) -> Figure:
     for stream, fixes in case.measured.items() if weights is not None else ():
         assert weights is not None
         shade = weights[shown, results.streams.index(stream)]
-        marks = panel.scatter(
-            *fixes[shown, :2].T, s=5, c=shade, cmap=_SHADES, vmin=0, vmax=1, label=f" {stream}"
-        )
+        x, y = fixes[shown, :2].T
+        marks = panel.scatter(x, y, s=5, c=shade, cmap=_SHADES, vmin=0, vmax=1, label=f" {stream}")
     if marks is not None:
         figure.colorbar(marks, label="weight", shrink=0.6)
     seen = [truth]

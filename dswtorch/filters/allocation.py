@@ -17,4 +17,5 @@ def new_array(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) 
     memory = np.empty(count * dtype.itemsize + 64, np.uint8)
     aligned = memory[-memory.ctypes.data % 64 :][: count * dtype.itemsize]
     storage = torch.from_numpy(aligned).untyped_storage()
-    return torch.empty(0, dtype=dtype, device=device).set_(storage, 0, shape)
+    empty = torch.empty(0, dtype=dtype, device=device)
+    return empty.set_(storage, 0, shape)  # type: ignore[call-overload]

@@ -101,7 +101,7 @@ def _reporting_step(
     reported = belief.gaussian()
     doubt = doubtful(system.sensors, row, reported, weights if system.weight_function else None)
     flag = carry[1].detach().masked_fill(doubt, 1)
-    return (belief, flag), Track(*reported, weights, log_likelihood)
+    return (belief, flag), Track(reported.mean, reported.covariance, weights, log_likelihood)
 
 
 @cache

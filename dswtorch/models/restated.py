@@ -43,7 +43,8 @@ def _sign_and_log(A: Tensor) -> Any:
     else:
         swaps, _, upper = torch.linalg.lu(A)
         factors = torch.cat([upper.diagonal(0, -2, -1), swaps.det()[..., None]], -1)
-    return torch.return_types.linalg_slogdet((factors.sign().prod(-1), factors.abs().log().sum(-1)))
+    pair = torch.return_types.linalg_slogdet  # type: ignore[attr-defined]
+    return pair((factors.sign().prod(-1), factors.abs().log().sum(-1)))
 
 
 def _log_determinant(input: Tensor) -> Tensor:

@@ -122,7 +122,8 @@ def review(
     `restrain` adds to a path's information what is known besides the measurements, and `admit` says
     at which steps (N, S) a path may take each stream's measurements.
     """
-    paths, accounts, claimed = list(paths), [], []
+    paths, accounts = list(paths), []
+    claimed: list[np.ndarray] = []
     for path in paths:
         half = np.full((len(path.mean), len(senses)), 0.5)
         accounts.append(
@@ -149,9 +150,9 @@ def review(
                 found[:, own[there], index] = stats[:, there]
                 claimed[-1][steps] = shares
         pull += (information @ rows.mean[..., None])[..., 0]
-        for index, own in enumerate(rows.slices):
-            accounts[index] = _account(found[:, own], senses, modes.dt)
-            path = replace(paths[index], information=information[own], pull=pull[own])
+        for index, span in enumerate(rows.slices):
+            accounts[index] = _account(found[:, span], senses, modes.dt)
+            path = replace(paths[index], information=information[span], pull=pull[span])
             paths[index] = restrain(path, accounts[index]).smoothed(modes)
     return Review(paths, accounts, claimed or [np.zeros(one.values.shape[1:4]) for one in scans])
 

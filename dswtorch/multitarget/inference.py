@@ -71,7 +71,7 @@ class Probe:
         jacobian[:] = slope
         parts = residual, jacobian, point[:, :, None] - mean, covariance
         arrays = (np.ascontiguousarray(part, float) for part in parts)
-        return Fit(*_decouple(*arrays, self._whitening, watched), watched)
+        return Fit._make((*_decouple(*arrays, self._whitening, watched), watched))
 
     def associate(
         self,
@@ -162,7 +162,7 @@ def _ratios(
     """The likelihoods (B, P, K, M, J) in the gate, whose top at noise 1 is `scale` (B, P, J)."""
     ratio = np.zeros(residual.shape[:5])
     for b, p, k, m, j in np.ndindex(ratio.shape):
-        noise, gated, squares, volume = 1 / max(weight[b, p, k], TINY), 0.0, 0.0, 1.0
+        noise, gated, squares, volume = 1 / max(float(weight[b, p, k]), TINY), 0.0, 0.0, 1.0
         for y in range(residual.shape[5]):
             square, own = residual[b, p, k, m, j, y] ** 2, spread[b, p, k, m, y]
             gated += square / (min(noise, 1.0) + own)

@@ -100,6 +100,6 @@ def _propagate(odds: np.ndarray, rows: np.ndarray, columns: np.ndarray, free: np
         for j in columns:
             total = 0.0
             for k in rows:
-                total += claims[k, j]
+                total += float(claims[k, j])
             for k in rows:
-                free[k, j] = 1 / (1 + max(total - claims[k, j], 0.0))
+                free[k, j] = 1 / (1 + max(total - float(claims[k, j]), 0.0))

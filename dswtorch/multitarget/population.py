@@ -108,7 +108,8 @@ class Population:
         if not keep.all():
             self._tracks = _Tracks._make([part[keep] for part in self._tracks])
             parts = [part[keep] for part in outcome[:-1]], [one[keep] for one in outcome.shares]
-            mean, covariance, outcome = mean[keep], covariance[keep], _Outcome(*parts[0], parts[1])
+            mean, covariance = mean[keep], covariance[keep]
+            outcome = _Outcome._make([*parts[0], parts[1]])
         now, moving = self._tracks, self._tracks.chance[:, MOVING].copy()
         self._give_up_ways()
         pull = outcome.pull - (outcome.information @ mean[..., None])[..., 0]
@@ -179,8 +180,8 @@ class Population:
             old.evidence + np.minimum(np.maximum(gain - _DOUBT * dt, -limit / 2), limit), _SUREST
         )
         confirmed = old.confirmed | (evidence >= CONVINCING)
-        self._tracks = _Tracks(
-            old.label, *after, chance, evidence, confirmed, activity, noise, unsensed
+        self._tracks = _Tracks._make(
+            (old.label, *after, chance, evidence, confirmed, activity, noise, unsensed)
         )
         at_origin = pull.pull[0] + (pull.information[0] @ mean[..., None])[..., 0]
         information = (chance[..., None, None] * pull.information[0]).sum(1)
@@ -217,7 +218,7 @@ class Population:
                 blank.weights[:, index] = 1
                 parts = zip(outcome[:-1], blank[:-1], strict=True)
                 shares = zip(outcome.shares, blank.shares, strict=True)
-                return _Outcome(*map(np.concatenate, parts), list(map(np.concatenate, shares)))
+                return _Outcome._make([*map(np.concatenate, parts), [*map(np.concatenate, shares)]])
         return outcome
 
     def _newborn(self, mean: np.ndarray, covariance: np.ndarray, stream: int) -> _Tracks:
@@ -239,7 +240,8 @@ class Population:
     def _blank(self, scans: Sequence[Scans], count: int) -> _Outcome:
         size = self.modes.transition.shape[-1]
         return _Outcome(
-            *np.zeros((2, count, len(scans))),
+            np.zeros((count, len(scans))),
+            np.zeros((count, len(scans))),
             np.zeros((count, size, size)),
             np.zeros((count, size)),
             [np.zeros((count, *scan.values.shape[1:3])) for scan in scans],

@@ -94,7 +94,7 @@ def _from_trace(step: _Step) -> "onnx.ModelProto":
     code, (examples, _, form) = Fingerprint(step), flatten(step.example)
     with uncollected(), torch.no_grad():
         traced = trace_call(step, code, form, examples)
-        inputs, outputs = ([x for _, x in end] for end in (traced.inputs, traced.outputs))
+        inputs, outputs = [x for _, x in traced.inputs], [x for _, x in traced.outputs]
         values = [code.tensors[place].flatten().tolist() for place in traced.constants]
         return onnx_model(
             dict(zip(_INPUTS, inputs, strict=False)),

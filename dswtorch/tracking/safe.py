@@ -246,7 +246,7 @@ class SafeTracker(Tracker):
         return belief._replace(mean=ahead)
 
     def _turned(self, belief: Gaussian, done: _Pass) -> Gaussian:
-        """From the anchors' axes to the truth's, about the middle of those that were lately heard."""
+        """From the anchors' axes to the truth's, about the middle of those lately heard."""
         if self.turn is None:
             return belief
         places = torch.cat([bare(cast(Observed, s).geometry)[..., :2] for s in done.held], 2)

@@ -61,6 +61,7 @@ def test_the_gate_tests_every_stream_against_the_prediction(backend):
     assert ekf(observed, dsw.GateWeights(9)).weights[:, 0].tolist() == [[1, 1], [0, 1]]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake tensors need a CUDA driver")
 @pytest.mark.parametrize("motion", MOTIONS)
 def test_every_model_runs_on_fake_cuda_tensors(motion):
     """They refuse mixed devices and have no values, so a host synchronisation fails too."""

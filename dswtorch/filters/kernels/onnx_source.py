@@ -31,7 +31,6 @@ _PLAIN = {
     "log": "Log",
     "sin": "Sin",
     "tanh": "Tanh",
-    "sigmoid": "Sigmoid",
     "both": "Mul",
 }
 _COMPARISONS = {"less": "Less", "at_most": "LessOrEqual", "equal": "Equal"}
@@ -100,6 +99,8 @@ _COMPOSED: dict[str, Callable[..., str]] = {
     "expm1": lambda g, x: _near_zero(g, x, 0.5, g("Sub", g("Exp", x), 1.0)),
     "log1p": lambda g, x: _near_zero(g, x, -0.5, g("Log", g("Add", x, 1.0))),
     "erf": lambda g, x: g.in_float32("Erf", x),
+    # Older onnxruntimes fuse x · Sigmoid(x) into a kernel that they have only in float32.
+    "sigmoid": lambda g, x: g("Reciprocal", g("Add", g("Exp", g("Neg", x)), 1.0)),
     "cos": _cos,
     "atan2": _atan2,
     "floor": _floor,
@@ -209,7 +210,7 @@ def onnx_model(
     writer.compute([scalar for scalars in outputs.values() for scalar in scalars])
     for name, vector in zip(outputs, writer.gathered(*outputs.values()), strict=True):
         g("Cast", vector, name=name, to=TensorProto.FLOAT)
-    ends = (
+    takes, gives = (
         [
             helper.make_tensor_value_info(name, TensorProto.FLOAT, [len(x)])
             for name, x in end.items()
@@ -219,7 +220,7 @@ def onnx_model(
     read = {name for node in g.nodes for name in node.input}
     kept = [tensor for tensor in g.initializers if tensor.name in read]
     return helper.make_model(
-        helper.make_graph(g.nodes, "step", *ends, initializer=kept),
+        helper.make_graph(g.nodes, "step", takes, gives, initializer=kept),
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="dswtorch",

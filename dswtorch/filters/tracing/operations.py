@@ -168,7 +168,8 @@ def _convolution(x: Array, weight: Array, bias: Array | None, *settings: Any) ->
     stride, padding, dilation = (np.broadcast_to(s, len(axes)) for s in (stride, padding, dilation))
     x = np.pad(x, [(0, 0), (0, 0), *zip(padding, padding, strict=True)])
     windows = sliding_window_view(x, tuple((np.array(weight.shape[2:]) - 1) * dilation + 1), axes)
-    windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
+    steps: Any = (..., *(slice(None, None, step) for step in (*stride, *dilation)))
+    windows = windows[steps]
     summed = (1, *range(x.ndim, windows.ndim)), (1, *axes)
     pairs = zip(np.split(windows, groups, 1), np.split(weight, groups), strict=True)
     result = np.concatenate([np.tensordot(*pair, summed) for pair in pairs], -1)

@@ -45,7 +45,7 @@ class PlacementCheck:
         self._held.append(chunk)
         if len(self._held) * chunk.shape[1] >= _LOOK:
             held, self._held, self._turn = np.stack(self._held, 1), [], self._turn + 1
-            live = np.flatnonzero(held.any(axis=2).all(axis=1))
+            live = np.flatnonzero(np.all(held.any(axis=2), axis=1))
             if len(live) >= 2 and (len(self._misfits) < _REMEMBERED or self._turn % 8 == 0):
                 # Of a large array, another part each time.
                 chosen = np.random.default_rng(self._turn).permutation(live)[:_MOST]

@@ -54,7 +54,7 @@ def _propagate(
     distinct, which = np.unique(places[list(pieces)], axis=0, return_inverse=True)
     responses = _early_responses(distinct, scene.rig, scene.room)
     heard = np.zeros((responses.shape[1], len(padded) + responses.shape[2]))
-    for (k, piece), index in zip(pieces.items(), which, strict=True):
+    for (k, piece), index in zip(pieces.items(), which.flat, strict=True):
         echoed = fftconvolve(piece[None], responses[index], axes=1)
         heard[:, k * _STEP : k * _STEP + echoed.shape[1]] += echoed
     delay = _STEP + pra.constants.get("frac_delay_length") // 2

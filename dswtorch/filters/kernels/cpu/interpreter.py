@@ -104,5 +104,5 @@ class Interpreter:
 
     def __call__(self, addresses: list[int]) -> None:
         """Run on the dense tensors at `addresses`: the inputs, then the outputs."""
-        arrays = self._registers, self._operands, array("q", addresses), self._runs
+        arrays: list[array] = [self._registers, self._operands, array("q", addresses), self._runs]
         machine().call(*map(_address, arrays), len(self._runs) // 4)

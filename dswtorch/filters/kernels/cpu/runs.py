@@ -99,7 +99,7 @@ def _text() -> str:
         elif operation == "dot":
             _dot(code)
         else:
-            _compute(code, operation)
+            _compute(code, str(operation))
         parts.append(code.text())
     table = ", ".join(f"ptr @run{number}" for number in range(len(OPERATIONS)))
     parts.append(f"@table = internal constant [{len(OPERATIONS)} x ptr] [{table}]")

@@ -61,7 +61,7 @@ class Setup:
             assert self.array is not None
             unseen = (unsensed[:, :cameras] > OUT_OF_SIGHT).all(1)
             heard = (unsensed[:, cameras:] < OUT_OF_SIGHT).any(1)
-            return models.tether(self.array, mean, (unseen & heard) * self.modes.dt)
+            return models.tether(self.array, mean, np.where(unseen & heard, self.modes.dt, 0.0))
 
         tethered = self.array is not None and cameras < len(senses)
         return Population(self.modes, senses, weights, confirm_s, restraint if tethered else None)

@@ -51,8 +51,8 @@ class Smoother:
         if cameras:
             paths = self._pieces(self.feeds[:cameras], slice(cameras))
         if cameras and left:
-            stays = [stay for person in self._link(paths) for stay in self._stays(person)]
-            paths, _, claimed = self._review(stays)
+            seen = [stay for person in self._link(paths) for stay in self._stays(person)]
+            paths, _, claimed = self._review(seen)
             left = [_without(*pair) for pair in zip(left, claimed[cameras:], strict=True)]
         if left:
             paths += self._pieces(left, slice(cameras, None))
@@ -124,7 +124,7 @@ class Smoother:
 
     def _admit(self, path: Path) -> np.ndarray:
         """Where the cameras alone found nobody, a voice's path must not take another's face."""
-        seen, admitted = path.sensed[:, : self.setup.cameras].any(1), np.ones_like(path.sensed)
+        seen, admitted = _any(path.sensed[:, : self.setup.cameras]), np.ones_like(path.sensed)
         clock, gap = (
             np.arange(len(seen)) * self.setup.modes.dt,
             max(self.settings.guess_s, _SEATED_GAP),
@@ -135,7 +135,7 @@ class Smoother:
     def _tether(self, path: Path, account: Account) -> Path:
         if self.setup.array is None:
             return path
-        seen = (account.hits[:, : self.setup.cameras] > SENSED).any(1)
+        seen = _any(account.hits[:, : self.setup.cameras] > SENSED)
         clock = np.arange(len(seen)) * self.setup.modes.dt
         held = ~_around(seen, clock, OUT_OF_SIGHT, self.settings.guess_s)
         information, pull = models.tether(self.setup.array, path.mean, held * self.setup.modes.dt)
@@ -153,7 +153,7 @@ class Smoother:
         """The rows, and their merit (S,). Others' `speech` (T,) may drown out this person."""
         own, cameras, modes = slice(path.start, path.stop), self.setup.cameras, self.setup.modes
         times = self.times[own]
-        seen, sensed = ((one > SENSED).any(1) for one in (account.hits[:, :cameras], account.hits))
+        seen, sensed = (_any(one > SENSED) for one in (account.hits[:, :cameras], account.hits))
         in_sight = _around(seen, times, COASTING, self.settings.guess_s)[:, None].repeat(cameras, 1)
         placed = path.covariance[:, : modes.dims, : modes.dims].trace(0, 1, 2) < 4 * modes.seat**2
         audible = np.cumsum(np.where(speech[own] & placed, _MASKED, 1)) * modes.dt
@@ -165,6 +165,11 @@ class Smoother:
             one[shown] for one in (*parts, account.activity, account.weights, in_sight)
         )
         return rows, np.r_[account.hits[:, :cameras].sum(0), account.merit[:, cameras:].sum(0)]
+
+
+def _any(marks: np.ndarray) -> np.ndarray:
+    """(N,): whether any of the streams (N, S) is marked."""
+    return np.count_nonzero(marks, axis=1) > 0
 
 
 def _around(events: np.ndarray, clock: np.ndarray, reach: float, gap: float) -> np.ndarray:
