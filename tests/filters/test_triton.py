@@ -90,6 +90,7 @@ def test_autocast_changes_nothing():
 
 @pytest.mark.parametrize("capability", [80, 90])
 def test_both_directions_compile_for_a_gpu(capability, monkeypatch):
+    pytest.importorskip("triton", "3.6")  # an older interpreter leaves the language patched
     weights = torch.ones(1, 2, 2, requires_grad=True)
     node = azimuth_filter()({"audio": torch.ones(1, 2, 2)}, weights).mean.grad_fn
     monkeypatch.delenv("TRITON_INTERPRET")

@@ -140,6 +140,7 @@ def test_tables_and_rows_that_do_not_fit_are_named():
         tracker.track(table)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake tensors need a CUDA driver")
 @pytest.mark.parametrize(
     ("table", "model"), [(late_table(), "azimuth"), (ranges_table((3, 4)), "ranges")]
 )

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from dswtorch.filters.safe.sensing import Observed, bare
 from dswtorch.filters.scan import scan
@@ -29,7 +28,9 @@ def with_earlier(
     kept, earlier = scan(_Remember(size), kept, (row, dt), backend)
     useful = (earlier[..., -1:] <= seconds) & wanted[..., None, None]
     rows = torch.cat([rows, earlier[..., :-1].where(useful, torch.nan)], 2)
-    quality = pad(bare(stream.quality), (0, 0, 0, _KEPT - 1), value=torch.nan)
+    quality = bare(stream.quality)
+    unknown = quality.new_full((*quality.shape[:2], _KEPT - 1, quality.shape[3]), torch.nan)
+    quality = torch.cat([quality, unknown], 2)
     return Observed(*map(stream.like, (rows[..., :size], rows[..., size:], quality))), kept
 
 

@@ -115,6 +115,6 @@ def _draw(tracker: Tracker, sequence: Batch) -> Figure:
     )
     lower.set(xlabel="seconds", ylabel="weight", ylim=(-0.05, None))
     upper.legend(ncols=2, fontsize="small", loc="upper right")
-    # Given apart from the lines, a name may begin with "_".
-    lower.legend(lower.lines, streams, ncols=4, fontsize="small", loc="upper right")
+    labels = [f" {name}" for name in streams]  # a legend leaves out what begins with "_"
+    lower.legend(lower.lines, labels, ncols=4, fontsize="small", loc="upper right")
     return figure
