@@ -40,15 +40,18 @@ def options(description: str, steps: int = 450) -> argparse.Namespace:
     return chosen
 
 
-def timed(function, seconds: float, on_gpu: bool = False) -> Timing:
-    # On one thread, the process's own time is not disturbed by other programs.
+def clock(on_gpu: bool = False):
+    """On one thread, the process's own time, which other programs disturb less."""
     alone = os.environ.get("OMP_NUM_THREADS") == "1" and not on_gpu
-    clock = time.process_time if alone else time.perf_counter
-    times = []
+    return time.process_time if alone else time.perf_counter
+
+
+def timed(function, seconds: float, on_gpu: bool = False) -> Timing:
+    times, now = [], clock(on_gpu)
     while len(times) < 2 or sum(times[1:]) < seconds:
-        start = clock()
+        start = now()
         result = function()
-        times.append(clock() - start)
+        times.append(now() - start)
     return Timing(times[0], statistics.median(times[1:]), result)
 
 

@@ -11,13 +11,13 @@ from timeit import timeit
 
 import torch
 import torch_kf
-from filter_timing import disagreement, options, timed, with_gradients
+from filter_timing import clock, disagreement, options, timed, with_gradients
 
 import dswtorch as dsw
 
 # State size, the size of each observation, and the number of streams.
 SIZES = [(2, 2, 2), (6, 2, 2), (2, 8, 2), (2, 2, 8)]
-SIZES += [(32, 2, 2), (8, 32, 2), (8, 2, 32)]  # "auto" leaves these to the torch back end
+SIZES += [(32, 2, 2), (8, 32, 2), (8, 2, 32)]  # "auto" runs these as matrix algebra
 
 
 def by_torch_kf(kf, measured):
@@ -41,14 +41,16 @@ def compare(state: int, size: int, streams: int, chosen) -> None:
     steps = chosen.steps if backend == "fused" else max(chosen.steps // 15, 2)  # it is slow
     observed = {name: torch.randn(chosen.batch, steps, size) for name in sensors}
     ones = torch.ones(chosen.batch, steps, streams, requires_grad=True)
+    # With one prior and no weights, a large linear model would compute one covariance for all.
+    prior = dsw.Gaussian(torch.zeros(state), torch.eye(state).repeat(chosen.batch, 1, 1))
 
     @torch.no_grad()
     def forward(weights):
-        return [ekf(observed, weights).mean]
+        return [ekf(observed, weights, prior).mean]
 
     def training(weights):
         learned = [*ekf.parameters(), *([] if weights is None else [weights])]
-        mean = ekf(observed, weights).mean
+        mean = ekf(observed, weights, prior).mean
         return with_gradients(mean, torch.zeros_like(mean), learned)
 
     def cost(call) -> float:
@@ -56,7 +58,9 @@ def compare(state: int, size: int, streams: int, chosen) -> None:
         call(None), call(ones)
         ratios, start = [], time.perf_counter()
         while len(ratios) < 5 or time.perf_counter() - start < chosen.seconds:
-            weighted, plain = (timeit(partial(call, given), number=1) for given in (ones, None))
+            weighted, plain = (
+                timeit(partial(call, x), timer=clock(), number=1) for x in (ones, None)
+            )
             ratios.append(weighted / plain)
         return statistics.median(ratios)
 
