@@ -94,7 +94,8 @@ def link(
         last = [
             ends[one[-1]]._replace(signature=own) for one, own in zip(targets, pooled, strict=True)
         ]
-        chains = _chains(odds, first, last, (-overlap, longest), least)
+        lasting = [ends[one[0]].step for one in targets]
+        chains = _chains(odds, first, last, lasting, (-overlap, longest), least)
         targets = [[index for one in chain for index in targets[one]] for chain in chains]
     return targets
 
@@ -103,15 +104,19 @@ def _chains(
     odds: Odds,
     starts: Sequence[Sighting],
     ends: Sequence[Sighting],
+    lasting: Sequence[int],
     gaps: tuple[float, float],
     least: float,
 ) -> list[list[int]]:
-    """The chains with the most log odds beyond `least` a link, over `gaps` of so many steps."""
+    """The chains with the most log odds beyond `least` a link, over `gaps` of so many steps.
+
+    Each target's first track is `lasting` until a step, and must outlast the one that it continues.
+    """
     first, last = (np.array([one.step for one in side], int) for side in (starts, ends))
     gains, order = np.zeros((len(starts), len(starts))), np.argsort(last, kind="stable")
     for later, start in enumerate(starts):
         gap = start.step - last
-        before = (gap > gaps[0]) & (gap <= gaps[1]) & (first < start.step) & (last < last[later])
+        before = (gap > gaps[0]) & (gap <= gaps[1]) & (first < start.step) & (last < lasting[later])
         earlier = order[before[order]][-_CANDIDATES:]
         if len(earlier):
             needed = least * (gap[earlier] > gaps[1] / _RIVALS)

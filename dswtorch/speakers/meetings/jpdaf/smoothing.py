@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from dswtorch.multitarget import hindsight
 from dswtorch.multitarget.hindsight import Account, Review
@@ -150,12 +150,14 @@ class Smoother:
         return uniform_filter1d(rest, 2 * self.setup.steps(_SEATED_GAP) + 1, mode="constant") > 0
 
     def _rows(self, path: Path, account: Account, speech: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """The rows, and their merit (S,). Others' `speech` (T,) may drown out this person."""
+        """The rows, and their merit (S,). Anybody's `speech` (T,) may drown out this person."""
         own, cameras, modes = slice(path.start, path.stop), self.setup.cameras, self.setup.modes
         times = self.times[own]
         seen, sensed = (_any(one > SENSED) for one in (account.hits[:, :cameras], account.hits))
         in_sight = _around(seen, times, COASTING, self.settings.guess_s)[:, None].repeat(cameras, 1)
-        placed = path.covariance[:, : modes.dims, : modes.dims].trace(0, 1, 2) < 4 * modes.seat**2
+        place, window = path.mean[:, : modes.dims], self.setup.steps(_SEATED_GAP) + 1
+        span = maximum_filter1d(place, window, 0) - minimum_filter1d(place, window, 0)
+        placed = np.linalg.norm(span, axis=1) < 4 * modes.seat
         audible = np.cumsum(np.where(speech[own] & placed, _MASKED, 1)) * modes.dt
         shown = _around(sensed, audible, 0, self.settings.patience_s)
         if cameras:
