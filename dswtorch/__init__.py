@@ -35,7 +35,7 @@ from dswtorch.models.sensors import (
 from dswtorch.models.vehicles import Compass, RangeBearing, Unicycle
 from dswtorch.multitarget.jpdaf import DSWJPDAF, Tracks
 from dswtorch.multitarget.streams import Scans, Stream
-from dswtorch.tracking.checkpoint import load
+from dswtorch.tracking.checkpoint import load, save
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.tracking.untrained import adaptive
 from dswtorch.weights.networks import GRU, LSTM, MLP, Logistic
@@ -113,6 +113,7 @@ __all__ = [
     "gaussian_oracle",
     "load",
     "read_table",
+    "save",
     "study",
     "train",
 ]

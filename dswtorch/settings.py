@@ -70,7 +70,9 @@ def unknown_setting(key: str, known: Iterable[str], folder: Path = CONFIG_DIR) -
     for file in sorted((folder / group).glob("*.yaml")):
         if setting in (yaml.safe_load(file.read_text(encoding="utf-8")) or {}):
             return InputError(f"there is no setting '{key}' unless you choose {group}={file.stem}")
-    close = difflib.get_close_matches(key, list(known), n=1)
+    known = list(known)
+    nested = [name for name in known if name.endswith(f".{key}")]
+    close = nested or difflib.get_close_matches(key, known, n=1)
     hint = f"did you mean '{close[0]}'?" if close else "the command's --help lists them"
     return InputError(f"there is no setting '{key}'; {hint}")
 
@@ -126,6 +128,13 @@ def _choice(key: str, value: Any) -> str | None:
     return cast(str, value)
 
 
+def _keys(level: Mapping[str, Any], place: str) -> Iterator[str]:
+    for name, value in level.items():
+        yield f"{place}{name}"
+        if isinstance(value, dict):
+            yield from _keys(value, f"{place}{name}.")
+
+
 def _change(level: dict[str, Any], key: str, value: Any, place: str, free: bool = False) -> None:
     """Set `key` in `level`, which stands at `place`. If `free`, the key may be a new one."""
     name = key.lstrip("+~")
@@ -138,7 +147,7 @@ def _change(level: dict[str, Any], key: str, value: Any, place: str, free: bool 
         return
     free |= "+" in sign or place == "trainer." or _TARGET in level or not level
     if name not in level and not free:
-        raise unknown_setting(place + name, (place + known for known in level))
+        raise unknown_setting(place + name, _keys(level, place))
     default = level.get(name)
     if isinstance(value, dict) and isinstance(default, dict | None):
         level[name] = inner = {} if default is None else default

@@ -10,10 +10,11 @@ import torch
 
 from dswtorch.data.batch import Layout
 from dswtorch.errors import InputError
-from dswtorch.files import atomic_path
+from dswtorch.files import atomic_path, refuse_existing
 from dswtorch.tracking.adaptive import PLAIN_FLOOR
 from dswtorch.tracking.build import build_tracker
 from dswtorch.tracking.tracker import Tracker
+from dswtorch.tracking.untrained import AdaptiveTracker
 
 FORMAT_VERSION = 2
 DEFAULT_CHECKPOINT = Path(__file__).parents[1] / "default.ckpt"
@@ -34,6 +35,15 @@ def write(stored: dict[str, Any], path: str | Path) -> None:
     # Through a file object, so that the draft's random name does not end up in the archive.
     with atomic_path(path) as draft, draft.open("wb") as file:
         torch.save(stored, file)
+
+
+def save(tracker: Tracker, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a trained `tracker` as a checkpoint, for `load` and for the commands."""
+    if isinstance(tracker, AdaptiveTracker):
+        raise InputError("an adaptive tracker has learned nothing to save; make it again instead")
+    path = Path(path).expanduser()
+    refuse_existing(path, overwrite)
+    write(contents(tracker), path)
 
 
 def read(path: str | Path) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The floor by itself: a tracker that needs no training, for any model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -45,24 +45,34 @@ def adaptive(table: TableLike, /, **settings: Any) -> Tracker:
         settings: As for `train`, such as `model="ranges"` or `experiment="gnss"`. With no model
             named, the first built-in one that fits the columns is taken.
     """
-    from dswtorch.settings import CONFIG_DIR
     from dswtorch.settings import settings as composed  # Hydra is slow to load
 
     table = as_table(table)
     if any(key.lstrip("+").startswith(("model", "experiment")) for key in settings):
         return floor_of_config(composed("train", **settings), table)
-    models = sorted(file.stem for file in (CONFIG_DIR / "model").glob("*.yaml"))
-    for model in models:
-        config = composed("train", model=model, **settings)
-        with suppress(InputError):
-            find_layout(config["model"], [table], [])
-            break
-    else:
+    if (model := fitting_model([table])) is None:
         raise InputError(
             f"{table.source or table.name}: its columns fit none of the models "
-            f"{', '.join(models)}; name one to see what it lacks, or describe your own"
+            f"{', '.join(_models())}; name one to see what it lacks, or describe your own"
         )
-    return floor_of_config(config, table)
+    return floor_of_config(composed("train", model=model, **settings), table)
+
+
+def _models() -> list[str]:
+    from dswtorch.settings import CONFIG_DIR
+
+    return sorted(file.stem for file in (CONFIG_DIR / "model").glob("*.yaml"))
+
+
+def fitting_model(tables: Sequence[Table]) -> str | None:
+    """The first built-in model for which `tables` have the columns."""
+    from dswtorch.settings import settings as composed
+
+    for model in _models():
+        with suppress(InputError):
+            find_layout(composed("train", model=model)["model"], tables, [])
+            return model
+    return None
 
 
 def floor_of_config(config: Mapping[str, Any], columns: Table | Layout) -> Tracker:

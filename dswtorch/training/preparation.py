@@ -16,6 +16,7 @@ from dswtorch.tracking.build import build_tracker, find_layout
 from dswtorch.tracking.safe import SafeTracker
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.tracking.tuning import baseline_arguments, run_baseline, tune_baselines
+from dswtorch.tracking.untrained import fitting_model
 from dswtorch.training.augmentation import Augmentation, augment
 from dswtorch.training.log_augmentation import LogAugmentation, augment_log
 from dswtorch.training.objectives import sequence_rmse
@@ -126,6 +127,15 @@ def _reference_errors(
     return errors
 
 
+def _layout(config: Mapping[str, Any], tables: Sequence[Table]) -> Layout:
+    try:
+        return find_layout(config["model"], tables, config["features"])
+    except InputError as error:
+        if not config["features"] and (model := fitting_model(tables)):
+            raise InputError(f"{error}. These columns suit model={model}") from None
+        raise
+
+
 def prepare(
     config: Mapping[str, Any],
     train_sources: Sequence[Source],
@@ -139,7 +149,7 @@ def prepare(
         train, val = pkgutil.resolve_name(hook)(config, train, val)
     heads = [table.between(0, 50) for table in train]
     heads = [head for own in _from_all(heads) for head in own]
-    layout = find_layout(config["model"], heads, config["features"])
+    layout = _layout(config, heads)
     _check_truth(layout, [*train, *val])
     train_sequences, val_sequences = _sequences(layout, train), _sequences(layout, val)
     if rank >= len(val_sources):  # another process scores this one

@@ -78,6 +78,15 @@ def test_a_tracker_knows_the_frames_that_trained_it(tracker, frames):
     assert list(dsw.evaluate(tracker, splits, methods="huber").index) == ["huber"]
 
 
+def test_a_saved_tracker_tracks_as_it_did(tracker, frames, tmp_path):
+    dsw.save(tracker, path := tmp_path / "kept.ckpt")
+    assert dsw.load(path).track_frame(frames[6]).equals(tracker.track_frame(frames[6]))
+    with pytest.raises(dsw.InputError, match="already exists"):
+        dsw.save(tracker, path)
+    with pytest.raises(dsw.InputError, match="nothing to save"):
+        dsw.save(dsw.adaptive(frames[6]), path, overwrite=True)
+
+
 def test_training_leaves_no_file_and_no_other_random_numbers(frames, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = torch.get_rng_state()
@@ -115,6 +124,8 @@ def test_the_modules_work_under_a_plain_trainer(frames, tmp_path):
         ("nowhere", {}, "no such file"),
         (None, {"experiment": "uwb"}, "need data"),
         (None, {"epochs": 2}, "no setting 'epochs'"),
+        (None, {"max_epochs": 2}, "did you mean 'trainer.max_epochs'"),
+        (pd.DataFrame({"time": range(50), "a.x": 1, "a.y": 2}), {}, "suit model=position"),
         (None, {"resume": True}, "need an output_dir"),
         (None, {"network": type("Lost", (), {})}, "top level"),
     ],
