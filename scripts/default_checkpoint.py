@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from default_scenes import scene_table
 from tqdm import trange
 from varied_tables import varied_table, wander
@@ -19,16 +20,18 @@ from varied_tables import varied_table, wander
 import dswtorch as dsw
 from dswtorch.data.table import Table, read_table, write_table
 from dswtorch.tracking import checkpoint
+from dswtorch.training.objectives import scored_steps
 
 SCENES = 160
 HELD_OUT = 28  # the last ones, for validation
 COPIES = 10
 VARIED = 1800  # tables with no reliability columns; a tenth as many validate
+DOUBT = slice(-4, -2)  # the network's outputs that scale the covariance and add to it
+HELD = 0.96  # a little to spare, since real errors last longer than most of these
 SETTINGS = {
     # A face's score and size depend on the detector and the resolution.
     "features": ["audio.snr_db", "audio.peak", "audio.sharpness", "video.symmetry", "video.faces"],
-    # Few of a user's tables have as many faults as these, and the rest would get too wide a band.
-    "objective": {"loss": "relative", "coverage": 0.925},
+    "objective": "relative",
     # Nothing may be learned about the errors of any one rig.
     "steering": {"direction": False, "correction": False},
     "floor": {"reliance": 1.0},
@@ -94,6 +97,21 @@ def _spoil_video(columns: dict[str, np.ndarray], rng: np.random.Generator) -> No
         azimuth[false] += rng.choice([-1, 1]) * rng.uniform(5, 40)
 
 
+@torch.no_grad()
+def calibrate(tracker: dsw.Tracker, tables: list[Table]) -> None:
+    """Scale the deviation until the median table has `HELD` of its rows in the 95 % interval.
+
+    Training counts all rows together, so faults that nothing shows widen every other table's.
+    """
+    batch = tracker.layout.batch(tables)
+    scored, bias = scored_steps(batch), tracker.network.get_parameter("head.2.bias")
+    for step in 0.5 ** np.arange(1, 8):
+        track = tracker(batch)
+        error = tracker.layout.error(track.mean, batch.truth)[..., 0]
+        held = (error.abs() < 1.96 * track.covariance[..., 0, 0].sqrt()) & scored
+        bias[DOUBT] += step * (HELD - (held.sum(1) / scored.sum(1)).nanmedian()).sign()
+
+
 def main(work: Path) -> None:
     warnings.simplefilter("ignore", dsw.InputWarning)  # streams and columns are left out on purpose
     scenes, rng = rendered(work / "scenes"), np.random.default_rng(0)
@@ -105,6 +123,7 @@ def main(work: Path) -> None:
         dsw.train({"train": train, "val": val}, run, patience=100, **SETTINGS)
         # The last epoch: the best one by RMSE is whichever was luckiest with a few lost tracks.
         tracker = dsw.load(Path(run, "last.ckpt"))
+    calibrate(tracker, val[-VARIED // 10 :])
     del tracker.config["data"]["sequences"]  # thousands of fingerprints
     checkpoint.write(checkpoint.contents(tracker), checkpoint.DEFAULT_CHECKPOINT)
     print(f"Wrote {checkpoint.DEFAULT_CHECKPOINT}")

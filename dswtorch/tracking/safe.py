@@ -274,6 +274,10 @@ class SafeTracker(Tracker):
             if self.steering.error_seconds:  # which no averaging, as by odometry, gets rid of
                 usual = self.usual_variance.to(usual).diag_embed()
             covariance = covariance + usual * added[..., None, None]
+        if not (self.training or self.steering.correction) and sum(model.direct) > 1:
+            # It knows nothing of this rig's offsets, and so cannot tell whose the streams' gap is.
+            lacking = done.found.standing - covariance.diagonal(0, -2, -1)
+            covariance = covariance + lacking.clamp_min(0).diag_embed()
         if self.has_guessed_truth and not self.training:
             # It has learned its distance from a smoothed track, which has an error of its own.
             own_error = done.found.root @ done.found.root.mT / 2 + done.found.standing.diag_embed()

@@ -1,7 +1,6 @@
 """What training minimises. Each objective gives one number for a batch."""
 
 import math
-from functools import partial
 
 import torch
 from scipy import special
@@ -54,11 +53,11 @@ def _whitened(error: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     return whitened.square().sum(-1), root.diagonal(0, -2, -1).log().sum(-1)
 
 
-def _miscoverage(error: Tensor, covariance: Tensor, held: float) -> Tensor:
-    """(B, T). The quantile loss: its mean is least when the 95 % region holds `held` of rows."""
+def _miscoverage(error: Tensor, covariance: Tensor) -> Tensor:
+    """(B, T). The quantile loss: its mean is least when the 95 % region holds 95 % of rows."""
     edge = special.chdtri(error.shape[-1], 1 - _COVERAGE)
     beyond = (_whitened(error, covariance)[0] / edge + 1e-12).log() / 2
-    return beyond.clamp_min(0) / (1 - held) - beyond
+    return beyond.clamp_min(0) / (1 - _COVERAGE) - beyond
 
 
 def _surprise(error: Tensor, covariance: Tensor) -> Tensor:
@@ -110,8 +109,7 @@ def loss(name: str, tracker: Tracker, outcome: Outcome, batch: Batch, alpha: flo
     if steered is not None:
         value = value + _STEERED_SHARE * size_of(steered)
     if tracker.steering.calibration and name != "nll":
-        held = tracker.config["objective"].get("coverage", _COVERAGE)
-        misfit = _surprise if steered is None else partial(_miscoverage, held=held)
+        misfit = _surprise if steered is None else _miscoverage
         error, covariance = layout.scored_error(track.mean.detach(), track.covariance, batch)
         value = value + _CALIBRATION_SHARE * _mean(misfit(error, covariance), scored)
     return value
