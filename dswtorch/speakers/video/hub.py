@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 REPOSITORY = "opencv/face_detection_yunet"
@@ -29,7 +30,10 @@ def fetch_yunet() -> Path:
         url = hub.hf_hub_url(REPOSITORY, FILE, revision=REVISION)
         hub.get_hf_file_metadata(url, token=False, timeout=_PATIENCE)
         print(f"Fetching the face detector {REPOSITORY} (0.2 MB, MIT licence)", file=sys.stderr)
-        with hub.utils.disable_progress_bars():
+        with ExitStack() as stack:
+            if not hub.utils.are_progress_bars_disabled():
+                stack.callback(hub.utils.enable_progress_bars)
+                hub.utils.disable_progress_bars()
             path = hub.hf_hub_download(
                 REPOSITORY, FILE, revision=REVISION, token=False, force_download=path is not None
             )
