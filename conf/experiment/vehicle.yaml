@@ -18,12 +18,12 @@ floor:  # errors last, so innovations would make the noise seem far smaller than
   reach: 30.0
   patience: 180.0  # beside a building, fixes can be far off for two minutes
 batch:
-  size: 8
-  window: 1000
-  per_epoch: 40
+  size: 4
+  window: 2000
+  per_epoch: 60
 optimizer:
   name: adamw
-  lr: 0.02
+  lr: 0.012
   weight_decay: 0.01
 log_augmentation:
   strays: 0.5
