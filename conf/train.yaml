@@ -38,6 +38,7 @@ floor:  # the untrained bank of filters that the network departs from; `adaptive
   noise: [null, 1.0e+8]
   reliance: 0.2  # how far the steered filter takes over the floor's noise and agility; learned unless 0
   reach: 8.0  # how many of the floor's deviations it may stray while no stream confirms it
+  most_share: 1.0  # its largest part in the trained track; little data overrates it
   patience: 0.0  # the most seconds for which it holds out on a control, against streams that refute it
 
 batch:

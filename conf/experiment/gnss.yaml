@@ -18,6 +18,7 @@ floor:  # errors last, so innovations would make the noise seem far smaller than
   noise: [1.0, 100.0]
   reliance: 0.0
   reach: 30.0
+  most_share: 0.5  # for other cities and receivers; use 1 for those trained on
 objective:
   loss: relative
 batch:

@@ -2,7 +2,9 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from dswtorch.evaluation.plots import MOST_POINTS, OURS, RIVAL, WIDTH
 from dswtorch.evaluation.results import Case, Results, SetWeights
@@ -27,11 +29,13 @@ def plan(results: Results, case: Case, subject: str) -> Figure:
             path = _once_started(case.estimates[method].mean[:, :2].numpy())
             panel.plot(*path[shown].T, color=colour, lw=1, label=f" {method}")
     weights, marks = case.estimates[subject].weights, None
+    scale = Normalize(0, _largest(results, case, weights))
     for stream, fixes in case.measured.items() if weights is not None else ():
         assert weights is not None
-        shade = weights[shown, results.streams.index(stream)]
-        x, y = fixes[shown, :2].T
-        marks = panel.scatter(x, y, s=5, c=shade, cmap=_SHADES, vmin=0, vmax=1, label=f" {stream}")
+        there = ~fixes[shown, :2].isnan().any(-1)
+        shade = weights[shown, results.streams.index(stream)][there]
+        x, y = fixes[shown, :2][there].T
+        marks = panel.scatter(x, y, s=5, c=shade, cmap=_SHADES, norm=scale, label=f" {stream}")
     if marks is not None:
         figure.colorbar(marks, label="weight", shrink=0.6)
     seen = [truth]
@@ -43,6 +47,12 @@ def plan(results: Results, case: Case, subject: str) -> Figure:
     panel.set(xlabel=f"{results.axes[0]} (m)", ylabel=f"{results.axes[1]} (m)")
     figure.legend(loc="outside upper center", ncols=8)
     return figure
+
+
+def _largest(results: Results, case: Case, weights: Tensor | None) -> float:
+    """Of the fixes' `weights` (T, M). Where errors last, each fix counts for little."""
+    own = [results.streams.index(stream) for stream in case.measured]
+    return 1.0 if weights is None or not own else float(weights[:, own].max()) or 1.0
 
 
 def _once_started(path: np.ndarray) -> np.ndarray:

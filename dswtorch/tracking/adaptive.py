@@ -26,6 +26,7 @@ class FloorSettings:
     reach: float
     error_seconds: float = 0.0
     patience: float = 0.0
+    most_share: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.agility or min(self.agility) <= 0:
@@ -37,6 +38,8 @@ class FloorSettings:
             raise InputError(f"floor.noise must be the least and the most factor, not {self.noise}")
         if not (0 <= self.reliance <= 1 and self.reach > 0):
             raise InputError("floor.reliance must be from 0 to 1, and floor.reach positive")
+        if not 0 <= self.most_share <= 1:
+            raise InputError(f"floor.most_share must be from 0 to 1, not {self.most_share}")
         if not self.patience >= 0:
             raise InputError(f"floor.patience must be seconds from 0, not {self.patience}")
 

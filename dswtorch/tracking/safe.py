@@ -75,7 +75,11 @@ class SafeTracker(Tracker):
         prior = Gaussian(self.prior_mean, self.prior_covariance)
         patience = self.floor_settings.patience if layout.control else 0.0
         filtering = steered.Steered(
-            model_of(self.ekf, layout, prior), steering.reject, steering.mask, patience
+            model_of(self.ekf, layout, prior),
+            steering.reject,
+            steering.mask,
+            patience,
+            layout.is_log,
         )
         # In a tuple, or the checkpoint would hold their models a second time.
         self._steps = seeing, filtering
@@ -148,7 +152,8 @@ class SafeTracker(Tracker):
             speaks = outputs.detach().abs().sum(-1).clamp_max(1).to(batch.dt)
             familiar = (1.5 - 2 * seen.strangeness.amax(-1)).clamp(0.0, 1.0)
             assert commands.share is not None
-            share = speaks * familiar * commands.share
+            most = 1.0 if self.training else self.floor_settings.most_share
+            share = speaks * familiar * commands.share.clamp_max(most)
             done = _Pass(found, row, result, commands, share, speaks, familiar, bank.held)
             own = self._turned(self._ahead(result.belief.gaussian(), row), done)
             steered_track = as_track(found._replace(weights=result.weights), row.streams, own)

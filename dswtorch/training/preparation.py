@@ -24,6 +24,7 @@ from dswtorch.weights.oracles import dirichlet_oracle
 
 _BATCH_CELLS = 200_000  # sequences times steps in one batch, which bounds the memory
 _SAMPLE_SEQUENCES, _SAMPLE_STEPS = 96, 3000  # enough to take scales and tune constants on
+_LEAST_DRAWS = 15  # of changes to logs, so that a few logs too show the range that training meets
 
 Item = TypeVar("Item")
 
@@ -100,7 +101,9 @@ def _fit_scales(tracker: Tracker, sample: Batch, config: Mapping[str, Any]) -> N
             shown.append(augment(sample, layout, scales, kept, generator))
         if layout.is_log:
             changes = LogAugmentation(**config["log_augmentation"])
-            shown += [augment_log(sample, layout, changes, torch.Generator().manual_seed(0))]
+            generator = torch.Generator().manual_seed(0)
+            draws = range(1 + _LEAST_DRAWS // len(sample.dt))
+            shown += [augment_log(sample, layout, changes, generator) for _ in draws]
         tracker.fit_familiarity(shown)
     else:
         track = tracker.configured_filter()(**tracker.filter_arguments(sample))

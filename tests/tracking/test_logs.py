@@ -1,7 +1,9 @@
 """Trackers of logs: each experiment is trained for a moment, on a simulated drive."""
 
+import copy
 import functools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -58,6 +60,36 @@ def test_without_the_control_that_it_always_had_a_tracker_is_its_floor():
         track = places("vehicle", log)
     floor = dsw.adaptive(drive("vehicle"), experiment="vehicle").track_frame(log)
     assert_allclose(track[5:], floor[["x", "y"]][5:], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("start", "stop", "at", "error"),
+    [(100, 130, 129, 0), (100, 400, 399, 80), (0, 4, 25, 0)],
+    ids=["a stray", "a move", "a false start"],
+)
+def test_odometry_holds_out_against_fixes_for_a_while(start, stop, at, error):
+    log = drive("vehicle", seconds=at + 1, seed=1)
+    log["gps"]["x"] += 80 * log["gps"]["time"].between(start, stop)
+    tracker = copy.deepcopy(trained("vehicle"))
+    # As after a long training: the steered filter makes the track, and soon doubts a fix.
+    tracker.network.outputs.data[:] = torch.tensor([0, 0, 0.5, 0, 0, 0, 0, 0, 1, -1])
+    last = tracker.track_frame(log).iloc[-1]
+    assert last["x"] - pose(last["time"])[0] == pytest.approx(error, abs=10)
+
+
+def test_a_fixs_weight_does_not_depend_on_whether_the_compass_reports_with_it():
+    log = drive("vehicle", seed=1)
+    later = log | {"compass": log["compass"].assign(time=log["compass"]["time"] + 0.001)}
+    weights = (trained("vehicle").track_frame(one)["gps.weight"].sum() for one in (log, later))
+    assert next(weights) == pytest.approx(next(weights), rel=0.02)
+
+
+def test_with_no_share_for_the_steered_filter_the_track_is_the_floors():
+    log, tracker = drive("gnss", seed=1), copy.copy(trained("gnss"))
+    tracker.floor_settings = replace(tracker.floor_settings, most_share=0)
+    floor = dsw.adaptive(log, experiment="gnss").track_frame(log)[["x", "y"]]
+    assert_allclose(tracker.track_frame(log)[["x", "y"]], floor, 0, 1e-6)
+    assert abs(places("gnss", log) - floor.to_numpy()).max() > 0.01
 
 
 @pytest.mark.parametrize("experiment", SETS)

@@ -77,12 +77,16 @@ def _slope(orders: Orders, surprise: Surprise) -> Tensor:
 class Steered(nn.Module):
     """A step of `scan`. `reject` and `mask` are those of `SoftmaxWeights`.
 
-    `patience` is the most `credit` that a memory can gather.
+    `patience` is the most `credit` that a memory can gather. With `apart`, no stream's weight
+    depends on another's, as suits those that measure different things at their own times.
     """
 
-    def __init__(self, model: Model, reject: bool, mask: bool, patience: float = 0.0) -> None:
+    def __init__(
+        self, model: Model, reject: bool, mask: bool, patience: float = 0.0, apart: bool = False
+    ) -> None:
         super().__init__()
         self.model, self.reject, self.mask, self.patience = model, reject, mask, patience
+        self.apart = apart
 
     def forward(self, memory: Memory, row: Row) -> tuple[Memory, Result]:
         model = self.model
@@ -179,7 +183,8 @@ class Steered(nn.Module):
             for orders, squares, surprise in zip(row.orders, nis, surprises, strict=True)
         ]
         weights, gains = [score.sigmoid() for score in scores], [2.0] * len(scores)
-        if plain := [index for index, stream in enumerate(row.streams) if not stream.is_set]:
+        plain = [index for index, stream in enumerate(row.streams) if not stream.is_set]
+        if plain and not self.apart:
             rule = SoftmaxWeights(
                 torch.cat([scores[i] for i in plain], 1), None, self.reject, self.mask
             )
