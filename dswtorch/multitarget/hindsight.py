@@ -187,12 +187,12 @@ def _meet(
     there: np.ndarray,
 ) -> tuple[Pull, np.ndarray, np.ndarray]:
     """The pull (B, K, 1) of one stream, the claims (B, P, J) on it, and six numbers (6, B, K)."""
-    (mean, covariance), (active, noise), stream = beliefs, known, sense.stream
+    (mean, covariance), (active, noise) = beliefs, known
     fit, peaks = (
         sense.probe.fit(scans, mean[:, :, None], covariance[:, :, None], mean),
         Peaks.of(scans),
     )
-    weight = weigh(weights, stream, scans, beliefs, active, noise) * fit.watched
+    weight = weigh(weights, sense, scans, beliefs, active, noise) * fit.watched
     clutter, presence = sense.clutter.density(peaks), 1.0 * there[..., None]
     shares, ratio, shown = sense.probe.associate(fit, weight, active, clutter, presence)
     shares *= there[:, None, :, None, None]

@@ -136,7 +136,7 @@ class Population:
             stream, now = sense.stream, (point[None], spread[None])
             active = stream.expected_activity(old.activity[:, index], dt)[None]
             fit = sense.probe.fit(scan, *beliefs, point[None])
-            weight = weigh(self.weights, stream, scan, now, active, noise[None, :, index])
+            weight = weigh(self.weights, sense, scan, now, active, noise[None, :, index])
             weight = weight * fit.watched
             clutter = sense.clutter.density(peaks[index])
             shares, ratio, shown = sense.probe.associate(fit, weight, active, clutter, presence)

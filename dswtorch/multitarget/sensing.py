@@ -50,7 +50,7 @@ def tuned(noise: np.ndarray) -> np.ndarray:
 
 def weigh(
     weights: Weights,
-    stream: Stream,
+    sense: Sense,
     scans: Scans,
     beliefs: tuple[np.ndarray, np.ndarray],
     active: np.ndarray,
@@ -62,5 +62,7 @@ def weigh(
     if isinstance(weights, int | float):
         return np.full_like(noise, weights)[:, None]
     with torch.inference_mode():
-        pairing = pair(stream, scans, Belief.of(Gaussian(*map(torch.from_numpy, beliefs))))
-        return weights(stream, scans, pairing, torch.from_numpy(active)).numpy()
+        pairing = pair(sense.stream, scans, Belief.of(Gaussian(*map(torch.from_numpy, beliefs))))
+        given = weights(sense.stream, scans, pairing, torch.from_numpy(active)).numpy()
+    # Training has already lowered them for the errors that scans share, as the update will again.
+    return given / sense.novelty

@@ -127,3 +127,10 @@ def test_real_faces(shared_data, name, people):
     yunet = Detectors(face_file=shared_data / "yunet/yunet_n_640_640.onnx")
     scene = measure_scene(open_recording(None, shared_data / f"faces/{name}.mp4", rig), yunet)
     assert track_speakers(scene)["track"].value_counts().tolist() == [len(scene.times)] * people
+
+
+def test_a_network_s_weight_is_what_the_update_uses():
+    """Each 40 ms step shares most of its 128 ms of sound, which training has allowed for."""
+    scene = heard((span(0, 2), 40, 1, 0))
+    by_network = track_speakers(scene, weigher=lambda *given: 40 / 128 * given[2].watched.double())
+    np.testing.assert_allclose(by_network, track_speakers(scene, Settings(weights=1.0)), atol=1e-6)
