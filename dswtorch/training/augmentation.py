@@ -54,7 +54,16 @@ class _Dice:
         return inside
 
 
-def _move_target(batch: Batch, chances: Augmentation, dice: _Dice, unfamiliar: Tensor) -> Batch:
+def usual_offsets(sample: Batch, layout: Layout) -> Tensor:
+    """(C,): how far each stream of azimuths usually lies from the truth. Others get zeros."""
+    if not (layout.angular and layout.direct):
+        return sample.measured.new_zeros(sample.measured.shape[-1])
+    return wrap(sample.measured - sample.truth).flatten(0, 1).nanmedian(0).values.nan_to_num()
+
+
+def _move_target(
+    batch: Batch, chances: Augmentation, dice: _Dice, unfamiliar: Tensor, offset: Tensor
+) -> Batch:
     """Change the target's path and keep each stream's errors. For streams of azimuths."""
     moves = batch.truth.diff(dim=1, prepend=batch.truth[:, :1]).nan_to_num()
     moves = moves - math.tau * (moves / math.tau).round()
@@ -66,7 +75,6 @@ def _move_target(batch: Batch, chances: Augmentation, dice: _Dice, unfamiliar: T
     shift = shift + (dice.chance(chances.jump) & later) * leap
     sign = 1 - 2.0 * dice.chance(chances.mirror)
     # A stream's usual offset keeps its side, or it could not be learned.
-    offset = wrap(batch.measured - batch.truth).flatten(0, 1).nanmedian(0).values.nan_to_num()
     measured = sign * (batch.measured - offset + shift) + offset
     return batch._replace(measured=measured, truth=sign * (batch.truth + shift))
 
@@ -132,10 +140,14 @@ def augment(
     batch: Batch,
     layout: Layout,
     scales: tuple[Tensor, Tensor],
+    offsets: Tensor,
     chances: Augmentation,
     generator: torch.Generator,
 ) -> Batch:
-    """`scales` are each measured number's usual jump (C,) and each feature's spread (F,)."""
+    """`scales` are each measured number's usual jump (C,) and each feature's spread (F,).
+
+    The `usual_offsets` come from outside, since a window's changes must not depend on the others.
+    """
     unit, spread = scales
     dice = _Dice(batch, generator)
     backwards = (dice.chance(chances.reverse)[:, 0, 0] & batch.valid.all(1)).nonzero()[:, 0]
@@ -148,7 +160,7 @@ def augment(
     foreign = dice.chance(chances.drop_features)
     unfamiliar = 1 + 3 * foreign
     if layout.angular and layout.direct:
-        batch = _move_target(batch, chances, dice, unfamiliar)
+        batch = _move_target(batch, chances, dice, unfamiliar, offsets)
     batch = _spoil_streams(batch, layout, unit, chances, dice, unfamiliar)
 
     count = len(layout.features)

@@ -35,7 +35,7 @@ class Sequences(Draws):
             if self.tables
             else [sources(self.config["data"], split) for split in ("train", "val")]
         )
-        self.tracker, self.train, lengths, self.val, self.references = prepare(
+        self.tracker, self.train, lengths, self.val, self.references, self._offsets = prepare(
             self.config, splits[0], splits[1], self._rank, self._processes
         )
         self._scales = self.tracker.features.unit.clone(), self.tracker.features.spread.clone()
@@ -63,7 +63,8 @@ class Sequences(Draws):
             batch = augment_log(batch, self.tracker.layout, changes, generator)
         elif self.config["augmentation"]:
             chances = Augmentation(**self.config["augmentation"])
-            batch = augment(batch, self.tracker.layout, self._scales, chances, generator)
+            layout = self.tracker.layout
+            batch = augment(batch, layout, self._scales, self._offsets, chances, generator)
         if self._processes == 1:
             return batch
         own = torch.tensor(self._owners(numbers) == self._rank)

@@ -17,7 +17,7 @@ from dswtorch.tracking.safe import SafeTracker
 from dswtorch.tracking.tracker import Tracker
 from dswtorch.tracking.tuning import baseline_arguments, run_baseline, tune_baselines
 from dswtorch.tracking.untrained import fitting_model
-from dswtorch.training.augmentation import Augmentation, augment
+from dswtorch.training.augmentation import Augmentation, augment, usual_offsets
 from dswtorch.training.log_augmentation import LogAugmentation, augment_log
 from dswtorch.training.objectives import sequence_rmse
 from dswtorch.weights.oracles import dirichlet_oracle
@@ -38,6 +38,8 @@ class Prepared(NamedTuple):
     val: list[Batch]
     references: dict[str, float]
     """The validation error of the EKF, the oracle and the floor, in degrees or the truth's unit."""
+    offsets: torch.Tensor
+    """The streams' `usual_offsets` in the training tables."""
 
 
 def _from_all(value: Item) -> list[Item]:
@@ -98,7 +100,8 @@ def _fit_scales(tracker: Tracker, sample: Batch, config: Mapping[str, Any]) -> N
             generator = torch.Generator().manual_seed(0)
             # Windows with no reliability columns stay strange: they teach how to doubt the floor.
             kept = Augmentation(**chances | {"drop_features": 0.0})
-            shown.append(augment(sample, layout, scales, kept, generator))
+            offsets = usual_offsets(sample, layout)
+            shown.append(augment(sample, layout, scales, offsets, kept, generator))
         if layout.is_log:
             changes = LogAugmentation(**config["log_augmentation"])
             generator = torch.Generator().manual_seed(0)
@@ -168,8 +171,8 @@ def prepare(
     pieces = _joined(
         {i: Batch.join([own[i].between(0, _SAMPLE_STEPS)]) for i in own.keys() & chosen}
     )
+    sample = Batch.join(list(pieces.values()))
     if rank == 0:
-        sample = Batch.join(list(pieces.values()))
         if all(one.measured.isnan().all() for one in layout.readings(sample).values()):
             raise InputError(f"{train[0].source}: the training tables hold no measurement")
         _fit_scales(tracker, sample, config)
@@ -184,4 +187,4 @@ def prepare(
     references = {
         name: layout.unit * sum(values) / len(values) for name, values in scores.items() if values
     }
-    return Prepared(tracker, own, lengths, val_sequences, references)
+    return Prepared(tracker, own, lengths, val_sequences, references, usual_offsets(sample, layout))
