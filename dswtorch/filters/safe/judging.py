@@ -68,7 +68,7 @@ def judge(
     share = torch.cat([left, others], -1) * alive[:, None, None]
     # With this weight the mean moves by just that share of a full update, however vague it is.
     weight = share / (1 + (1 - share) * ((log_volume / size).exp() - 1)) * (-log_noise).exp()
-    weight = weight * unreflected(sensor, surprise.residual, squares)
+    direct = unreflected(sensor, surprise.residual, squares)
 
     established = ((old.hits > ESTABLISHED - 1) & (old.recent > 0.3))[:, None, 1:]
     owned = others.where((old.hits > CONFIRMED)[:, None, 1:], 0) * (1 - leader)
@@ -81,8 +81,8 @@ def judge(
     )
     density = (nn.functional.softplus(odds - log_volume / 2) + chance.log() - volume)[..., 0]
     return Verdict(
-        weight=weight,
-        share=share[..., 0],
+        weight=weight * direct,
+        share=(share * direct)[..., 0],
         support=torch.cat([leader, others.where(established, 0)], -1).amax(-1),
         explained=stream.total(fits) / count[:, None],
         log_likelihood=stream.total(density * there).where(old.hits[:, 0] > 0, 0) * alive,
