@@ -1,3 +1,4 @@
+import itertools
 import sys
 from pathlib import Path
 
@@ -9,14 +10,17 @@ import dswtorch as dsw
 from dswtorch.tracking import checkpoint
 
 STORED = Path(__file__).parent / "stored"
+VERSIONS = range(1, checkpoint.FORMAT_VERSION + 1)
 
 
-@pytest.mark.parametrize("model", ["azimuth", "ranges"])
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize(
+    ("version", "model"), [*itertools.product(VERSIONS, ["azimuth", "ranges"]), (2, "landmarks")]
+)
 def test_every_released_format_gives_the_track_it_gave(version, model):
     """These files are never made again: a change that fails here needs a migration."""
     stem = STORED / f"v{version}_{model}"
-    track = dsw.load(f"{stem}.ckpt").track(dsw.read_table(f"{stem}_table.csv"))
+    table = dsw.read_table(f"{stem}_log" if model == "landmarks" else f"{stem}_table.csv")
+    track = dsw.load(f"{stem}.ckpt").track(table)
     found = torch.cat([track.mean[0], track.covariance[0].flatten(1), track.weights[0]], 1)
     np.testing.assert_allclose(found, np.loadtxt(f"{stem}_track.txt"), rtol=2e-3, atol=2e-4)
 
