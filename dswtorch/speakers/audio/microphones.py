@@ -179,7 +179,10 @@ class MicrophoneCheck:
         best = coherence.max(axis=1)[judged]
         if (usual := _middle(best)) < _COHERENT:
             return
-        self._deaf[judged] = best < usual * np.where(self._deaf[judged], _RECOVERED, _DEAF)
+        # In an echoing room, one that stands farther from its neighbours shares less with them.
+        nearest = self._apart[judged, 0].clip(1e-6)
+        expected = usual * (_middle(nearest) / nearest).clip(max=1) ** 3
+        self._deaf[judged] = best < expected * np.where(self._deaf[judged], _RECOVERED, _DEAF)
         along, total = (
             (part * self._in_phase).sum(-1) for part in (self._cross.real, self._weight)
         )

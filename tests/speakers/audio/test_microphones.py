@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
+from dswtorch.errors import InputWarning
 from dswtorch.speakers.geometry.rig import Rig
 from dswtorch.speakers.media.recording import open_recording
+from dswtorch.speakers.meetings.rendering import render_meeting
 from dswtorch.speakers.scenes.voices import babble
 from dswtorch.speakers.single.extraction import measure
 from tests.speakers.recordings import SQUARE, plane_wave
@@ -115,3 +117,9 @@ def test_real_arrays_with_several_voices_pass(shared_data, name):
     rig = shared_data / "aira/2source/rig.yaml" if "aira" in name else Rig(SQUARE * 0.02285 / 0.04)
     sound = open_recording(shared_data / name, None, rig).sound
     assert listen(sound.read()[:, :160_000], rig)[2] == []
+
+
+def test_a_microphone_that_stands_apart_in_an_echoing_room_is_kept():
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        meeting = render_meeting(2003)  # T-shaped arrays, whose fourth is half as far again
+    assert np.isfinite(meeting.scene.delays.delay).any(axis=(0, 2)).all()
