@@ -125,6 +125,7 @@ def main(work: Path) -> None:
         tracker = dsw.load(Path(run, "last.ckpt"))
     calibrate(tracker, val[-VARIED // 10 :])
     del tracker.config["data"]["sequences"]  # thousands of fingerprints
+    tracker.config["output_dir"] = None
     checkpoint.write(checkpoint.contents(tracker), checkpoint.DEFAULT_CHECKPOINT)
     print(f"Wrote {checkpoint.DEFAULT_CHECKPOINT}")
 
