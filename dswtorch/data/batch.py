@@ -311,6 +311,8 @@ class Layout:
         dtype: type,
     ) -> np.ndarray:
         """(T, J, W): each set's `columns_of`, then its identity."""
+        if not self.sets:
+            return np.empty((steps, 0, 0), dtype=dtype)
         given = {s: sets[s] if s in sets else _one_a_step(s, columns, steps) for s in self.sets}
         width = sum(len(self.columns_of(stream)) + 1 for stream in given)
         most = max(most_in_a_step(list(given.values())), bool(given))

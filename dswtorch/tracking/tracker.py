@@ -1,8 +1,10 @@
 """What every tracker offers: whole tables, single rows, and the plain filters to compare with."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -158,9 +160,11 @@ class Tracker(nn.Module):
         rows = rows if self.prior_mean.is_cpu else rows.to(self.prior_mean.device)
         before = self.initial_state(rows) if before is None else before
         track, strangeness, after = self._live_step(rows, before)
-        if not surely_finite(track.covariance) or not surely_finite(track.mean):
+        # On so few numbers, Python is several times as quick as torch.
+        numbers = chain(*track.mean.tolist()[0], *track.covariance.tolist()[0][0])
+        if not math.isfinite(sum(numbers)):
             _check_finite(track, 0)
-        if not warned and strangeness is not None and strangeness.max() > _STRANGE:
+        if not warned and strangeness is not None and max(strangeness.tolist()[0][0]) > _STRANGE:
             self._warn_of("the stream of rows", strangeness[0, 0])
             warned = True
         return track, Streaming(after, warned, held)
@@ -215,7 +219,11 @@ class Tracker(nn.Module):
                 if rows.dt.is_cpu and self.ekf.backend != "torch" and not self.layout.sets:
                     self.layout.fill_caches()  # or the step would seem to keep a state
                     # Through a twin with the same parts, which does not keep this one alive.
-                    _live_steps[self] = compile_live(copy.copy(self)._packed_step)
+                    twin = copy.copy(self)
+                    # Every call looks for changes in all that the twin holds.
+                    twin.config = {"objective": self.config.get("objective", {})}
+                    twin.baselines = {}
+                    _live_steps[self] = compile_live(twin._packed_step)
             if (live := _live_steps[self]) is None:
                 return self._step(rows, state)
             return live(rows, state if isinstance(state, Packed) else Packed.of(state))
