@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer; add others with +trainer.NAME=VALUE.
-max_epochs: 14
+max_epochs: 11
 accelerator: cpu  # or gpu
 devices: 1  # processes on each node
 num_nodes: 1
