@@ -11,9 +11,9 @@ install: .venv/installed
 	$(BIN)/pip install --editable ".[dev]"
 	touch $@
 
-# The simulator has far more data than most users, and so gains from a longer training.
+# The simulator has much data, and its target never jumps.
 train: install
-	$(BIN)/python train.py trainer.max_epochs=30 output_dir=$(RUN)
+	$(BIN)/python train.py trainer.max_epochs=20 augmentation.jump=0 output_dir=$(RUN)
 	$(BIN)/python evaluate.py checkpoint=$(RUN)/best.ckpt output_dir=$(RUN)/evaluation
 	@echo "Checkpoints: $(RUN)   Scores and plots: $(RUN)/evaluation"
 	@echo "Training curves: $(BIN)/tensorboard --logdir $(RUN)"
